@@ -14,6 +14,7 @@ from nlctf_gpu.devices.nvrtc import compile_ahead
 from nlctf_gpu.diagnostics.catalogue import CATALOGUE
 from nlctf_gpu.methods import METHODS
 from nlctf_gpu.priors.cubes import CubeLayout, reference_positions
+from nlctf_gpu.priors.turned import term_count
 
 SIDE, VIEWS, DETECTORS, CHANNELS = 512, 640, 512, 8
 IMAGE_BYTES, SINOGRAM_BYTES = 4 * CHANNELS * SIDE**2, 4 * CHANNELS * VIEWS * DETECTORS
@@ -109,6 +110,10 @@ def work_of(kernel: Kernel, threads: int) -> Work:
         tasks = len(reference_positions(SIDE, SIDE, layout)) // cubes_a_task
         return Work(tasks, each, images * 4 * channels * SIDE**2 + sums_bytes + 4 * members * tasks)
 
+    def matching(method: str, distances: Cost, guide_bytes: int) -> Work:
+        tasks, selection = on_cubes(method, Cost()).tasks, 12 * Cost(0, sizes["WINDOW"] ** 2 / threads + 7)
+        return Work(tasks, distances + selection, guide_bytes + 4 * members * tasks)
+
     def sweeps_of(method: str) -> int:
         return METHODS[method].options_type().sweeps
 
@@ -127,11 +132,15 @@ def work_of(kernel: Kernel, threads: int) -> Work:
         case "tv_step":
             return Work(SIDE, Cost(40 * CHANNELS * SIDE, 2 * CHANNELS * SIDE / threads), 9 * IMAGE_BYTES)
         case "match_patches":
-            candidates = sizes["WINDOW"] ** 2
-            distances = 1.5 * product(candidates * pixels * CHANNELS, threads)
-            selection = 12 * Cost(0, candidates / threads + 7)
-            tasks = on_cubes("nlctf", Cost()).tasks
-            return Work(tasks, distances + selection, IMAGE_BYTES + 4 * members * tasks)
+            distances = 1.5 * product(sizes["WINDOW"] ** 2 * pixels * CHANNELS, threads)
+            return matching("nlctf-paper", distances, IMAGE_BYTES)
+        case "describe_patches":
+            guides, terms = sizes["GUIDES"], term_count(patch, sizes["GUIDES"])
+            each = product(SIDE * (pixels * (sizes["ORDERS"] + guides - 1) + patch * terms), threads)
+            return Work(SIDE - patch + 1, each, 4 * (guides + terms) * SIDE**2)
+        case "match_turned":
+            terms = term_count(patch, sizes["GUIDES"])
+            return matching("nlctf", product(3 * sizes["WINDOW"] ** 2 * terms, threads), 4 * terms * SIDE**2)
         case "hosvd_shrink":
             return on_cubes("nlctf", hosvd_cost((channels, pixels, members), threads))
         case "kbr_update":

@@ -1,6 +1,7 @@
 // Cubes of matched patches (Eq. 8): extraction, mode products, and the sum of their estimates.
 // Needs PATCH, CHANNELS and MEMBERS. A position is the flat index of a patch's top left pixel.
 #include "products.h"
+#include "turns.h"
 
 constexpr int PIXELS = PATCH * PATCH;
 constexpr int LONGEST = PIXELS > MEMBERS ? (PIXELS > CHANNELS ? PIXELS : CHANNELS)
@@ -37,40 +38,64 @@ INLINE float* factor_of(Factors& factors, int mode) {
            (mode > CHANNEL_MODE ? CHANNELS * padded(CHANNELS) : 0);
 }
 
+// body(row, pixel, place) for every pixel of `planes` planes of patches: `place` is its index in the image.
+// Kernels that take no turned matches are spared the strides.
+template <bool TURNED, class Body>
+INLINE void for_pixels(int planes, int rows, int columns, const int* matches, Body body) {
+    team_cells(planes * MEMBERS, PATCH, PATCH, [&](int row, int y, int x) {
+        const int match = matches[row % MEMBERS];
+        const Walk walk = TURNED ? walk_of(match, columns) : Walk{match, columns, 1};
+        body(row, y * PATCH + x, (long long)(row / MEMBERS) * rows * columns + walk.first + y * walk.down + x * walk.across);
+    });
+}
+
 // Eq. 8: the cube of the patches at `positions`.
+template <bool TURNED = false>
 ROUTINE void extract(float* UNALIASED cube, const float* UNALIASED image, int rows, int columns,
                      const int* positions) {
     team_packs(0, CHANNELS * MEMBERS, PIXELS, padded(PIXELS),
                [&](int row, int j) { store(cube + row * padded(PIXELS) + j, splat(0.0f)); });
-    team_cells(CHANNELS * MEMBERS, PATCH, PATCH, [&](int row, int y, int x) {
-        const float* patch = image + (long long)(row / MEMBERS) * rows * columns + positions[row % MEMBERS];
-        cube[row * padded(PIXELS) + y * PATCH + x] = patch[y * columns + x];
-    });
+    for_pixels<TURNED>(CHANNELS, rows, columns, positions,
+                       [&](int row, int pixel, long long place) { cube[row * padded(PIXELS) + pixel] = image[place]; });
     team_sync();
 }
 
+// A parabola along a patch, which is 1 in the middle and would be 0 half a pixel outside.
+INLINE Pack arch(Pack at) { return (2.0f * at + 1.0f) * (2.0f * PATCH - 1.0f - 2.0f * at) * (1.0f / PIXELS); }
+
 // Adds `weight` times the cube to the first CHANNELS planes of `sums`, and the weight to the last.
 // Integer sums do not depend on the order of the cubes. `unit` is the fixed-point value of 1.
+// `weights` is scratch for one patch. Given that, the weight tapers towards the border, which hides the seams.
+template <bool TURNED = false>
 ROUTINE void aggregate(long long* UNALIASED sums, int rows, int columns, const int* positions,
-                       float* UNALIASED cube, float weight, float unit) {
-    const int whole_weight = larger((int)(weight * WEIGHT_UNIT), 1);
-    const float scale = whole_weight / WEIGHT_UNIT * unit;
-    team_map(CUBE_LENGTH, [&](int i) {
-        const Pack scaled = clamped(load(cube + i) * scale, -2e9f, 2e9f);
-        store(cube + i, scaled + (scaled < 0.0f ? splat(-0.5f) : splat(0.5f)));
+                       float* UNALIASED cube, float weight, float unit, float* UNALIASED weights = nullptr) {
+    const float flat = larger((int)(weight * WEIGHT_UNIT), 1);
+    if (weights) {
+        team_map(PIXELS, [&](int j) {
+            const Pack pixel = to_float(lane_indices(j)), y = to_float(truncated((pixel + 0.5f) * (1.0f / PATCH)));
+            store(weights + j, to_float(truncated(flat * arch(y) * arch(pixel - y * PATCH))));
+        });
+    }
+    team_columns(0, CHANNELS * MEMBERS, 0, PIXELS, [&](int j) {
+        return [=, scale = (weights ? load(weights + j) : splat(flat)) * (unit / WEIGHT_UNIT)](int row) {
+            float* cell = cube + row * padded(PIXELS) + j;
+            const Pack scaled = clamped(load(cell) * scale, -2e9f, 2e9f);
+            store(cell, scaled + (scaled < 0.0f ? splat(-0.5f) : splat(0.5f)));
+        };
     });
-    int first = positions[0], last = first;
+    team_sync();
+    int first = position_of(positions[0]), last = first;
     for (int member = 1; member < MEMBERS; ++member)
-        first = smaller(first, positions[member]), last = larger(last, positions[member]);
+        first = smaller(first, position_of(positions[member])), last = larger(last, position_of(positions[member]));
 
     const RowLock lock(first / columns, last / columns + PATCH - 1);
     const long long plane = (long long)rows * columns;
-    team_cells(CHANNELS * MEMBERS, PATCH, PATCH, [&](int row, int y, int x) {
-        long long* patch = sums + row / MEMBERS * plane + positions[row % MEMBERS];
-        lock.add(patch + y * columns + x, (int)cube[row * padded(PIXELS) + y * PATCH + x]);
+    for_pixels<TURNED>(CHANNELS, rows, columns, positions, [&](int row, int pixel, long long place) {
+        lock.add(sums + place, (int)cube[row * padded(PIXELS) + pixel]);
     });
     team_cells(MEMBERS, PATCH, PATCH, [&](int member, int y, int x) {
-        lock.add(sums + CHANNELS * plane + positions[member] + y * columns + x, whole_weight);
+        lock.add(sums + CHANNELS * plane + position_of(positions[member]) + y * columns + x,
+                 (int)(weights ? weights[y * PATCH + x] : flat));
     });
     team_sync();
 }

@@ -9,7 +9,30 @@ struct Matrices {
     float square[MATRIX_LENGTH];
     SolverWork<LONGEST> solver;
     float gains[3][padded(LONGEST)];
+    float means[CHANNELS];
 };
+
+// Adds `sign` times each channel's mean to that channel.
+INLINE void add_means(float* cube, const float* means, float sign) {
+    team_packs(0, CHANNELS * MEMBERS, 0, PIXELS, [&](int row, int j) {
+        float* cell = cube + row * padded(PIXELS) + j;
+        store(cell, zero_unless(lane_indices(j) < PIXELS, load(cell) + sign * means[row / MEMBERS]));
+    });
+    team_sync();
+}
+
+// Left in, the means would set the channels' basis, and drown the noise in a Gram matrix of float32.
+INLINE void remove_means(float* cube, float* means) {
+    constexpr int LENGTH = CUBE_LENGTH / CHANNELS;
+    KEEP_ROLLED for (int channel = 0; channel < CHANNELS; ++channel) {
+        Pack sums = {};
+        FOR_PACKS(i, 0, LENGTH) sums += load(cube + channel * LENGTH + i);
+        const float mean = team_sum(sums) / (MEMBERS * PIXELS);
+        if (is_leader()) means[channel] = mean;
+    }
+    team_sync();
+    add_means(cube, means, -1.0f);
+}
 
 // The channels go first, because they cost least and shrink the cube most.
 INLINE int mode_in_turn(int turn) { return turn == 0 ? CHANNEL_MODE : turn == 1 ? PIXEL_MODE : MEMBER_MODE; }
@@ -55,9 +78,10 @@ KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, const int*
 
     FOR_TASKS(task) {
         const int* positions = matches + (long long)task * MEMBERS;
-        const float sigma = noise[positions[0] + PATCH / 2 * (columns + 1)];
+        const float sigma = noise[position_of(positions[0]) + PATCH / 2 * (columns + 1)];
         Tensor x = whole_cube(first_cube.values);
-        extract(x.values, image, rows, columns, positions);
+        extract<true>(x.values, image, rows, columns, positions);
+        remove_means(x.values, m.means);
         int rank = 1;
         KEEP_ROLLED for (int turn = 0; turn < 3 && rank; ++turn) {
             const int mode = mode_in_turn(turn);
@@ -75,6 +99,7 @@ KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, const int*
         } else {
             team_map(CUBE_LENGTH, [&](int i) { store(x.values + i, splat(0.0f)); });
         }
-        aggregate(sums, rows, columns, positions, x.values, 1.0f / (1.0f + kept), unit);
+        add_means(x.values, m.means, 1.0f);
+        aggregate<true>(sums, rows, columns, positions, x.values, 1.0f / root(1.0f + kept), unit, m.square);
     }
 }

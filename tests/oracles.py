@@ -5,9 +5,18 @@ A cube is (pixel, channel, member), the paper's order of modes.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.fft import dctn
+
+TURN = 2**28  # a match is its position plus this times its turn
 
 
-def patch_distances(image, reference, patch, window):
+def turned(patches, turn):
+    """Bit 0 mirrors the columns and bit 1 the rows. After that, bit 2 transposes."""
+    mirrored = np.flip(patches, [axis for bit, axis in ((1, -1), (2, -2)) if turn & bit])
+    return mirrored.swapaxes(-1, -2) if turn & 4 else mirrored
+
+
+def patch_distances(image, reference, patch, window, describe=lambda patches: patches, turn=0):
     """The flat positions in the window of `reference`, and each one's squared distance from it."""
     patches = sliding_window_view(image.astype(np.float64), (patch, patch), axis=(1, 2))
     row, column = divmod(int(reference), image.shape[2])
@@ -16,8 +25,15 @@ def patch_distances(image, reference, patch, window):
         first = int(np.clip(centre - window // 2, 0, max(places - window, 0)))
         spans.append(np.arange(first, min(first + window, places)))
     tops, lefts = np.meshgrid(*spans, indexing="ij")
-    differences = patches[:, tops, lefts] - patches[:, row, column][:, None, None]
+    differences = describe(turned(patches[:, tops, lefts], turn) - patches[:, row, column][:, None, None])
     return (tops * image.shape[2] + lefts).ravel(), (differences**2).sum(axis=(0, 3, 4)).ravel()
+
+
+def low_cosines(patches):
+    """The orthonormal DCT of each, up to a total order of 3 in the first channel and of 0 in the others."""
+    orders = np.indices(patches.shape[-2:]).sum(axis=0)
+    highest = np.where(np.arange(len(patches)) == 0, 3, 0).reshape(-1, *[1] * (patches.ndim - 1))
+    return dctn(patches, axes=(-2, -1), norm="ortho") * (orders <= highest)
 
 
 def match_patches(image, references, patch, members, window):
@@ -29,13 +45,13 @@ def match_patches(image, references, patch, members, window):
 
 
 def average_of_cubes(image, matches, patch, update):
-    """Eq. 8 and its inverse. `update(cube, positions)` gives a cube's estimate and its weight."""
+    """Eq. 8 and its inverse. `update(cube, positions)` gives a cube's estimate and its weights."""
     channels, _, columns = image.shape
     flat = image.astype(np.float64).reshape(channels, -1)
-    offsets = (np.arange(patch)[:, None] * columns + np.arange(patch)).ravel()
+    square = np.arange(patch)[:, None] * columns + np.arange(patch)
     sums, weights = np.zeros_like(flat), np.zeros(flat.shape[1])
-    for positions in matches:
-        pixels = offsets[:, None] + positions
+    for turns, positions in zip(*divmod(matches, TURN), strict=True):
+        pixels = np.stack([turned(square, turn).ravel() for turn in turns], axis=1) + positions
         estimate, weight = update(flat[:, pixels].transpose(1, 0, 2), positions)
         np.add.at(sums, (slice(None), pixels), weight * estimate.transpose(1, 0, 2))
         np.add.at(weights, pixels, weight)
@@ -91,15 +107,18 @@ def kbr_update(cube, alpha, delta, theta, epsilon, sweeps, anchor=0.01):
 
 
 def hosvd_shrink(cube, sigma, cuts):
-    """The default's update, and its weight: a sequentially truncated HOSVD, shrunk by Eq. 23."""
-    core, factors, gains = cube, [None] * 3, [None] * 3
+    """The default's update, and its weights: a sequentially truncated HOSVD, shrunk by Eq. 23."""
+    patch = round(len(cube) ** 0.5)
+    arch = 1 - ((2 * np.arange(patch) + 1) / patch - 1) ** 2
+    taper, means = np.outer(arch, arch).reshape(-1, 1), cube.mean(axis=(0, 2), keepdims=True)
+    core, factors, gains = cube - means, [None] * 3, [None] * 3
     for mode, cut in ((1, cuts.channel), (0, cuts.pixel), (2, cuts.member)):
         cut *= sigma * np.sqrt(unfold(cube if mode == 1 else cube[:, :1], mode).shape).sum()
         u, s, _ = np.linalg.svd(unfold(core, mode), full_matrices=False)
         if s[0] <= cut:
-            return np.zeros_like(cube), 1.0
+            return np.zeros_like(cube) + means, taper
         factors[mode], kept = u[:, : (s > cut).sum()], s[s > cut]
         gains[mode] = np.diag(threshold(kept, cut**2 / 4, 0) / kept)
         core = fold(factors[mode].T @ unfold(core, mode), mode, core.shape)
     core = threshold(mode_products(core, gains), (cuts.core * sigma) ** 2 / 4, 0)
-    return mode_products(core, factors), 1 / (1 + np.count_nonzero(core))
+    return mode_products(core, factors) + means, taper / np.sqrt(1 + np.count_nonzero(core))

@@ -10,9 +10,9 @@ from nlctf_gpu.calibration import calibrate
 from nlctf_gpu.devices import select_device
 from nlctf_gpu.geometry import resolve_grid
 from nlctf_gpu.methods.cube_options import cube_layout
-from nlctf_gpu.methods.nlctf import CUTS, RHO
+from nlctf_gpu.methods.nlctf import CUTS, MATCHED_COMPONENTS, RHO
 from nlctf_gpu.methods.nlctf_paper import penalty_of
-from nlctf_gpu.priors import cubes
+from nlctf_gpu.priors import cubes, turned
 from nlctf_gpu.priors.tv import Coupling, denoise_tv, zero_dual
 from nlctf_gpu.projection.builtin import BuiltinProjector
 from nlctf_gpu.projection.system import System
@@ -32,14 +32,19 @@ def report(bench: Bench) -> None:
     grid = resolve_grid(case.scan.geometry, **case.grid)
     options = nl.NlctfPaperOptions()
     layout, penalty = cube_layout(options, grid), penalty_of(options)
+    default = cube_layout(nl.NlctfOptions(), grid)
     channels, components = _inputs(bench)
     side = 256 if bench.experiment.quick else 1024 if is_cpu else 8192
     with device.active():
         image, normalised = device.asarray(components), device.asarray(channels * options.noise_level)
         references = cubes.reference_positions(*grid.shape, layout, xp=xp)
-        matches = cubes.match_patches(device, image, layout, references)
+        guide, own = image[:MATCHED_COMPONENTS], cubes.reference_positions(*grid.shape, default, xp=xp)
+        matches = {
+            "shrink": turned.match_turned(device, guide, default, own),
+            "kbr": cubes.match_patches(device, image, layout, references),
+        }
         sample = {
-            name: matches[:: max(len(matches) // n, 1) if is_cpu else 1].copy()
+            name: matches[name][:: max(len(matches[name]) // n, 1) if is_cpu else 1].copy()
             for name, n in _CPU_CUBES.items()
         }
         sigma = RHO**-0.5
@@ -47,22 +52,29 @@ def report(bench: Bench) -> None:
         projector, dual = BuiltinProjector(device, case.scan.geometry, grid), zero_dual(device, image.shape)
         sinogram = projector.forward(normalised)
 
-    def in_batches(source, chosen, update):
+    def in_batches(source, chosen, patch, update):
         size = _BATCH[device.name.partition(":")[0]]
         batches = (chosen[first : first + size] for first in range(0, len(chosen), size))
-        return [update(plain_cubes.gather(xp, source, batch, layout.patch)) for batch in batches]
+        return [update(plain_cubes.gather(xp, source, batch, patch)) for batch in batches]
 
     def plain_shrink():
-        return in_batches(image, sample["shrink"], lambda x: plain_cubes.hosvd_shrink(xp, x, sigma, CUTS)[1])
+        return in_batches(
+            image, sample["shrink"], default.patch, lambda x: plain_cubes.hosvd_shrink(xp, x, sigma, CUTS)[1]
+        )
 
     def plain_kbr():
-        return in_batches(normalised, sample["kbr"], lambda x: len(plain_cubes.kbr_update(xp, x, penalty)))
+        return in_batches(
+            normalised, sample["kbr"], layout.patch, lambda x: len(plain_cubes.kbr_update(xp, x, penalty))
+        )
 
     with device.active():
         batches = plain_shrink()
         ranks = [np.concatenate([to_numpy(batch[mode]) for batch in batches]) for mode in range(3)]
     pixels, samples = layout.patch**2, 4 * len(channels) * case.scan.geometry.views * grid.rows * grid.columns
-    window = math.prod(min(layout.window, length - layout.patch + 1) for length in grid.shape)
+    window, own_window = (
+        math.prod(min(each.window, length - each.patch + 1) for length in grid.shape)
+        for each in (layout, default)
+    )
     jobs = {
         "SGEMM": (2 * side**3, lambda: square @ square),
         "`project_forward`": (samples, lambda: projector.forward(normalised)),
@@ -71,13 +83,17 @@ def report(bench: Bench) -> None:
             3 * len(references) * window * pixels * len(channels),
             lambda: cubes.match_patches(device, normalised, layout, references),
         ),
+        "`match_turned`": (
+            6 * len(own) * own_window * turned.term_count(default.patch, len(guide)),
+            lambda: turned.match_turned(device, guide, default, own),
+        ),
         "`tv_step`": (
             _TV_STEPS * _TV_FLOPS * components.size,
             lambda: denoise_tv(device, image, 0.3, dual, coupling=Coupling.JOINT, steps=_TV_STEPS),
         ),
         "`hosvd_shrink`": (
-            _shrink_flops(pixels, len(components), layout.members, ranks),
-            lambda: cubes.hosvd_shrink(device, image, layout, sample["shrink"], noise, CUTS),
+            _shrink_flops(default.patch**2, len(components), default.members, ranks),
+            lambda: cubes.hosvd_shrink(device, image, default, sample["shrink"], noise, CUTS),
         ),
         "`kbr_update`": (
             len(sample["kbr"]) * _kbr_flops((pixels, len(channels), layout.members), penalty.sweeps),

@@ -9,17 +9,22 @@ import math
 import numpy as np
 
 from nlctf_gpu.priors.cubes import Cuts, KbrPenalty
+from nlctf_gpu.priors.turned import POSITION_BITS
 
 
 def gather(xp, image, matches, patch: int):
-    offsets = xp.asarray((np.arange(patch)[:, None] * image.shape[2] + np.arange(patch)).ravel())
-    return image.reshape(len(image), -1)[:, offsets[:, None] + matches[:, None]].transpose(1, 2, 0, 3)
+    square = np.arange(patch)[:, None] * image.shape[2] + np.arange(patch)
+    mirrored = np.stack([square, square[:, ::-1], square[::-1], square[::-1, ::-1]])
+    offsets = xp.asarray(np.concatenate([mirrored, mirrored.transpose(0, 2, 1)]).reshape(8, -1))
+    places = offsets[matches // 2**POSITION_BITS] + (matches % 2**POSITION_BITS)[..., None]
+    return image.reshape(len(image), -1)[:, places.swapaxes(1, 2)].transpose(1, 2, 0, 3)
 
 
 def hosvd_shrink(xp, cubes, sigma: float, cuts: Cuts):
     """The estimates, and each mode's ranks. A batch is cut to the highest rank in it."""
     _, pixels, _, members = cubes.shape
-    core, factors, gains, ranks = cubes, {}, {}, {}
+    means = cubes.mean(axis=(1, 3), keepdims=True)
+    core, factors, gains, ranks = cubes - means, {}, {}, {}
     for mode, cut, columns in (
         (1, cuts.channel, pixels * members),
         (0, cuts.pixel, members),
@@ -36,7 +41,7 @@ def hosvd_shrink(xp, cubes, sigma: float, cuts: Cuts):
     core = _threshold(xp, core, (cuts.core * sigma) ** 2 / 4, 0.0)
     for mode in (2, 0, 1):
         core = _times(xp, core, mode, factors[mode])
-    return core, ranks
+    return core + means, ranks
 
 
 def kbr_update(xp, cubes, penalty: KbrPenalty):

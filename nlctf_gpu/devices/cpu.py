@@ -21,7 +21,7 @@ from . import host_build
 from .base import Device
 from .kernel import Kernel, checked_arguments, parameters_of
 
-_CHUNKS_A_THREAD = 8
+_CHUNKS_A_THREAD = 32  # the last one leaves the other threads idle
 _LARGEST_CHUNK = 512  # tasks; Ctrl-C takes effect between chunks
 
 

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..arrays import Array, to_numpy
 from ..devices.base import Device
 from ..geometry import FanBeam, Geometry, Grid, ParallelBeam, fan_angles, ray_distances_mm
-from ..priors import cubes, tv
+from ..priors import cubes, turned, tv
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import KbrPenalty
 from ..priors.dictionary import code_patches
@@ -46,12 +46,30 @@ def matching(device: Device, sizes: Sizes) -> Pair:
     return cubes.match_patches(device, device.asarray(image), layout, reference)[0], rows * side + columns
 
 
+def turned_matching(device: Device, sizes: Sizes) -> Pair:
+    """The nearest patches to one are its seven other turns, each with the turn that undoes it."""
+    layout, patch = sizes.layout, sizes.layout.patch
+    side = layout.window + patch - 1
+    image = np.zeros((2, side, side))
+    original = np.random.default_rng(8).uniform(1, 3, (2, patch, patch))
+    expected = []
+    for turn in range(8):
+        top, left = turn // 3 * patch, turn % 3 * patch
+        copy = original.transpose(0, 2, 1) if turn & 4 else original
+        image[:, top : top + patch, left : left + patch] = copy[
+            :, :: -1 if turn & 2 else 1, :: -1 if turn & 1 else 1
+        ]
+        expected.append(top * side + left + (turn << turned.POSITION_BITS))
+    matches = turned.match_turned(device, device.asarray(image), layout, device.xp.zeros(1, np.int32))
+    return np.sort(to_numpy(matches)[0, :8]), np.array(expected)
+
+
 def _diagonal_cube(device: Device, sizes: Sizes) -> tuple[Callable[[np.ndarray], np.ndarray], Array]:
     """Patches side by side, with a diagonal HOSVD core: their image for any core, and their matches."""
     random, patch, members = np.random.default_rng(5), sizes.layout.patch, sizes.layout.members
-    factors = [
-        np.linalg.qr(random.standard_normal((n, 3)))[0] for n in (sizes.channels, patch, members, patch)
-    ]
+    draws = [random.standard_normal((n, 3)) for n in (sizes.channels, patch, members, patch)]
+    draws[2] -= draws[2].mean(axis=0)  # so each channel's mean is zero
+    factors = [np.linalg.qr(draw)[0] for draw in draws]
 
     def image_of(core: np.ndarray) -> np.ndarray:
         return np.einsum("r,cr,yr,mr,xr->cymx", core, *factors).reshape(sizes.channels, patch, -1)
@@ -84,12 +102,12 @@ def kbr_groups(device: Device, sizes: Sizes) -> Pair:
 
 
 def hosvd_shrink(device: Device, sizes: Sizes) -> Pair:
-    """What is far above the noise stays, and what is below the core's cut goes."""
+    """The means and what is far above the noise stay, and what is below the core's cut goes."""
     image_of, matches = _diagonal_cube(device, sizes)
-    image = device.asarray(image_of(np.array([200.0, 120.0, 2.0])))
+    image = device.asarray(image_of(np.array([200.0, 120.0, 2.0])) + 0.5)
     cuts = cubes.Cuts(0.01, 0.01, 0.01, 3.0)
     shrunk = cubes.hosvd_shrink(device, image, sizes.layout, matches, plane(device, image, 1.0), cuts)
-    return shrunk, image_of(np.array([200.0, 120.0, 0.0]))
+    return shrunk, image_of(np.array([200.0, 120.0, 0.0])) + 0.5
 
 
 def collaborative_filter(device: Device, sizes: Sizes) -> Pair:

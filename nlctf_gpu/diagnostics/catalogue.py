@@ -8,7 +8,7 @@ from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..methods.cube_options import CubeOptions
 from ..methods.nl_t_rpca import NlTRpcaOptions
-from ..methods.nlctf import NlctfOptions
+from ..methods.nlctf import MATCHED_COMPONENTS, NlctfOptions
 from ..methods.nlctf_paper import NlctfPaperOptions
 from ..methods.sscmf import SscmfOptions
 from ..methods.tdl import TdlOptions
@@ -16,6 +16,7 @@ from ..priors.collaborative import filter_kernel
 from ..priors.cubes import CubeLayout, kbr_kernel, match_kernel, shrink_kernel
 from ..priors.dictionary import coding_kernel
 from ..priors.groups import group_kernel
+from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import TV_KERNEL
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
 from . import answers, samples
@@ -39,7 +40,7 @@ def _layout(options: CubeOptions) -> CubeLayout:
     return CubeLayout(options.patch, options.matches + 1, options.window, options.stride)
 
 
-_TDL, _SSCMF = TdlOptions(), SscmfOptions()
+_NLCTF, _TDL, _SSCMF = NlctfOptions(), TdlOptions(), SscmfOptions()
 # A coefficient at a cut may fall on either side of it, so thresholding kernels agree less closely.
 _WITH_CUTS = 0.01
 
@@ -61,12 +62,22 @@ CATALOGUE = {
     ),
     "tv_step": Entry(lambda channels: [TV_KERNEL], Job(answers.tv_step, 0.005), Job(samples.tv_step, 1e-4)),
     "match_patches": Entry(
-        lambda channels: [match_kernel(_layout(NlctfOptions()))],
+        lambda channels: [match_kernel(_layout(NlctfPaperOptions()))],
         Job(answers.matching, 0.0),
         Job(samples.matching, 0.0),
     ),
+    "describe_patches": Entry(
+        lambda channels: [describe_kernel(_NLCTF.patch, min(channels, MATCHED_COMPONENTS))],
+        Job(answers.turned_matching, 0.0),
+        Job(samples.describe_patches, 1e-5),
+    ),
+    "match_turned": Entry(
+        lambda channels: [turned_kernel(_layout(_NLCTF), min(channels, MATCHED_COMPONENTS))],
+        Job(answers.turned_matching, 0.0),
+        Job(samples.turned_matching, 0.0),
+    ),
     "hosvd_shrink": Entry(
-        lambda channels: [shrink_kernel(_layout(NlctfOptions()), channels)],
+        lambda channels: [shrink_kernel(_layout(_NLCTF), channels)],
         Job(answers.hosvd_shrink, 0.002),
         Job(samples.hosvd_shrink, _WITH_CUTS),
     ),

@@ -4,13 +4,14 @@ A denoiser returns what it took from the image: an error would hide in the image
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..devices.base import Device
 from ..geometry import CurvedFanBeam, FanBeam, Geometry, Grid
-from ..priors import cubes, tv
+from ..priors import cubes, turned, tv
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import CubeLayout, KbrPenalty
 from ..priors.dictionary import code_patches
@@ -80,6 +81,24 @@ def matching(device: Device, sizes: Sizes) -> Array:
     return cubes.match_patches(device, device.asarray(image), sizes.layout, references)
 
 
+def describe_patches(device: Device, sizes: Sizes) -> Array:
+    return turned.describe_patches(device, device.asarray(noisy_image(sizes)[:2]), sizes.layout.patch)
+
+
+def turned_matching(device: Device, sizes: Sizes) -> Array:
+    """On descriptors of small whole numbers, for exact distances and many ties."""
+    guide, patch = noisy_image(sizes)[:2], sizes.layout.patch
+    shape = (guide.shape[1], turned.term_count(patch, len(guide)), guide.shape[2] + 16)
+    descriptors = device.asarray(np.random.default_rng(9).integers(-2, 3, shape))
+    references = device.xp.asarray(scattered_positions(guide, patch, (sizes.cubes,)))
+    return turned.nearest_turned(device, descriptors, guide.shape, sizes.layout, references)
+
+
+def with_turns(matches: Array, xp: Any = np) -> Array:
+    """The members take the eight turns in rotation."""
+    return matches + (xp.arange(matches.shape[1], dtype=np.int32) % 8) * (1 << turned.POSITION_BITS)
+
+
 def kbr_update(device: Device, sizes: Sizes) -> Array:
     image, matches = _cube_job(device, sizes)
     return image - cubes.kbr_update(device, image, sizes.layout, matches, _PENALTY)
@@ -89,7 +108,7 @@ def hosvd_shrink(device: Device, sizes: Sizes) -> Array:
     image, matches = _cube_job(device, sizes)
     noise = plane(device, image, _NOISE)
     return image - cubes.hosvd_shrink(
-        device, image, sizes.layout, matches, noise, cubes.Cuts(0.5, 0.5, 0.5, 3.0)
+        device, image, sizes.layout, with_turns(matches, device.xp), noise, cubes.Cuts(0.5, 0.5, 0.5, 3.0)
     )
 
 

@@ -18,7 +18,8 @@ from ..files.scans import ScanReader
 from ..geometry import resolve_grid
 from ..settings import Settings
 from ..version import __version__
-from .recipe import SCAN_DIGEST, Recipe, changes, settings_recipe
+from .recipe import RELEASE, SCAN_DIGEST, Recipe, changes, settings_recipe
+from .releases import as_it_was_meant, settings_to_continue
 from .request import BatchOutcome, Request, Status
 from .saved import SavedWork
 from .work_folder import WorkFolder
@@ -108,14 +109,15 @@ class Job:
         if not len(contents.checksums) == (header.slices or 1) == self.slices:
             raise InputError(f"{self.scan} changed while the run was under way: run again")
         asked_for = header.recipe | {SCAN_DIGEST: contents.digest}
-        recipe = asked_for | {"device": device_kind, "nlctf-gpu": __version__}
+        recipe = asked_for | {"device": device_kind, RELEASE: __version__}
         # A whole result from another device or release is good, unless the user wants them all renewed.
         if self._is_up_to_date(recipe if request.overwrite else asked_for):
             self.work.discard(recipe)  # in case a kill came between the result and the tidying
             self.status, self._reason = "skipped", "up to date"
             return
 
-        calibration = yield [partial(calibrate_scan, path=path, settings=request.settings)]
+        settings, recipe = self._own_or_inherited(recipe)
+        calibration = yield [partial(calibrate_scan, path=path, settings=settings)]
         saved = self._begin(recipe)
         finished = saved.intact_slices()
         self.found_slices = len(finished)
@@ -127,7 +129,7 @@ class Job:
         task = partial(
             reconstruct_slice,
             path=path,
-            settings=request.settings,
+            settings=settings,
             calibration=calibration,
             saved=saved,
             checkpoint_seconds=request.checkpoint_seconds,
@@ -146,13 +148,31 @@ class Job:
         if self.request.starts_afresh or not self.output.exists():
             return False
         made_from = _recipe_of(self.output)
-        cause = changes(made_from, recipe) if made_from else "it is damaged, or no result of this command"
+        cause = (
+            changes(made_from, as_it_was_meant(recipe, made_from))
+            if made_from
+            else "it is damaged, or no result of this command"
+        )
         if cause and not self.request.overwrite:
             raise InputError(
                 f"{self.output} already exists, and {cause}: pass --overwrite (overwrite=True in Python) to "
                 f"replace it"
             )
         return not cause
+
+    def _own_or_inherited(self, recipe: Recipe) -> tuple[Settings, Recipe]:
+        """What to run: as asked, or with `resume` as an earlier release began it."""
+        request = self.request
+        if request.resume and not request.overwrite and not self.work.saved_for(recipe).has_progress():
+            stored = self.work.latest_recipe() or {}
+            if settings := settings_to_continue(request.settings, recipe, stored):
+                message = (
+                    f"release {stored[RELEASE]} began {self.output}, so its options are kept, and its slices "
+                    f"may differ a little from the rest. Pass --overwrite to start from the beginning"
+                )
+                warnings.warn(message, InputWarning, stacklevel=2)
+                return settings, stored
+        return request.settings, recipe
 
     def _begin(self, recipe: Recipe) -> SavedWork:
         if self.request.starts_afresh:

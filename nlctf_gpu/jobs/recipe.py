@@ -19,6 +19,7 @@ from ..settings import Settings
 Recipe: TypeAlias = dict[str, Any]  # flat, and equal to its own round trip through JSON
 
 SCAN_DIGEST = "scan_blake2b"
+RELEASE = "nlctf-gpu"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from .weighted_fit import WeightedFit, mixed
 
 _FALSE_ALARMS = 0.01  # the chance that noise alone adds a component, which only costs time
 _BLOB_WIDTHS = (0.9, 1.3)  # the sigmas of two Gaussians for each octave of sizes
+_DAMPING = 2.0
 _FEWEST_BLOCKS = 8  # a side, for a sound estimate of their noise
 
 
@@ -37,9 +38,11 @@ class ComponentSpace:
             basis = device.asarray(self.basis)
             self.first_image = mixed(basis, image)
             if len(weights) == 1:
-                self.fit = WeightedFit(problem.system, mixed(basis, sinogram), weights, certainty)
+                self.fit = WeightedFit(
+                    problem.system, mixed(basis, sinogram), weights, certainty, None, _DAMPING
+                )
             else:  # a ray that one channel lacks still counts in the others
-                self.fit = WeightedFit(problem.system, sinogram, weights, certainty, basis)
+                self.fit = WeightedFit(problem.system, sinogram, weights, certainty, basis, _DAMPING)
         self._to_channels = device.asarray(self.basis.T * problem.image_noise[:, None])
 
     def to_channels(self, image: Array) -> Array:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..priors.cubes import Cuts, hosvd_shrink, match_patches, reference_positions
+from ..priors.cubes import Cuts, hosvd_shrink, reference_positions
 from ..priors.edges import ripple, steepness
+from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
 from .base import Method, Problem, State
 from .components import ComponentSpace
@@ -27,22 +28,26 @@ class _AdaptiveTv(NamedTuple):
 
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
-RHO = 3.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.55, channel=0.55, member=0.7, core=2.5)
+RHO = 4.0  # times the diagonal of H'WH
+CUTS = Cuts(pixel=0.45, channel=0.5, member=0.9, core=3.0)
 _PILOT_TV = _AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
 _LIGHT_TV = _AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
 # Edges that are sharper than the pixels make a fit ring. Ripple beyond these shares adds to TV's weight.
-_RINGING_TV, _RIPPLE_OF_AN_EDGE, _RIPPLE_OF_NOISE = 1.0, 0.17, 0.3
+_RINGING_TV, _RIPPLE_OF_AN_EDGE, _RIPPLE_OF_NOISE = 0.4, 0.17, 0.3
 _TV_STEPS = 10
-_OVER_RELAXATION, _OVER_RELAXED_STEPS = 1.5, 4  # later, it would keep coefficients flipping at their cuts
-_MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
-_FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS, _PILOT_TOLERANCE = 6, 20, 0.05
+_FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
+MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
+_MATCHED_AGAIN = 2  # after this many steps, the image is as clean as the pilot and sharper
+_FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS, _PILOT_TOLERANCE = 4, 20, 0.07
 
 
 @dataclass(frozen=True)
 class NlctfOptions(CubeOptions):
     """`components` fixes the number of principal components; at 0 the scan decides."""
 
+    patch: int = 7
+    matches: int = 39
+    window: int = 128
     components: int = 0
     non_negative: bool = True
 
@@ -62,7 +67,7 @@ class Nlctf(Method[NlctfOptions]):
         self._layout = cube_layout(options, problem.system.grid)
 
     def start(self) -> State:
-        """A pilot image by edge-preserving TV. Matching on it, not on the iterate, invents no texture."""
+        """A pilot image by edge-preserving TV. Matching on a noisy one would invent texture."""
         image = self._space.first_image
         state = self._fit.start(image)
         state.update(
@@ -75,26 +80,31 @@ class Nlctf(Method[NlctfOptions]):
         for steps in range(1, _MOST_PILOT_STEPS + 1):
             if self._admm_step(state, denoise, 1.0) < _PILOT_TOLERANCE and steps >= _FEWEST_PILOT_STEPS:
                 break
-        references = reference_positions(*self.problem.system.grid.shape, self._layout, xp=self.xp)
-        state["matches"] = match_patches(
-            self.device, state["clean"][:_MATCHED_COMPONENTS], self._layout, references
-        )
+        state["matches"] = self._matches(state["clean"], shift=0)
         state["dual"] = self.xp.zeros_like(state["dual"])
         return state
 
+    def _matches(self, image: Array, shift: int) -> Array:
+        references = reference_positions(*image.shape[1:], self._layout, shift, self.xp)
+        return match_turned(self.device, image[:MATCHED_COMPONENTS], self._layout, references)
+
     def step(self, state: State, iteration: int) -> dict[str, float]:
+        if iteration == _MATCHED_AGAIN:
+            state["matches"] = self._matches(state["clean"], shift=self._layout.stride // 2)
+
         def denoise(noisy: Array) -> Array:
             clean = hosvd_shrink(self.device, noisy, self._layout, state["matches"], self._sigma, CUTS)
             return self._smoothed(clean, clean, _LIGHT_TV, state["dual"])
 
-        relaxation = _OVER_RELAXATION if iteration < _OVER_RELAXED_STEPS else 1.0
-        return {"change": self._admm_step(state, denoise, relaxation)}
+        return {"change": self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)}
 
     def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> float:
         """Eqs. 13a to 13c. Returns how far the clean image moved, as an RMS in units of the noise."""
         before = state["clean"]
         self._fit.step(state, before - state["feedback"], RHO * self._certainty, RHO, steps=1)
-        noisy = relaxation * state["image"] + (1 - relaxation) * before + state["feedback"]
+        noisy = state["image"] + state["feedback"]
+        if relaxation != 1:
+            noisy += (relaxation - 1) * (state["image"] - before)
         state["clean"] = denoise(noisy)
         state["feedback"] = noisy - state["clean"]
         moved = state["clean"] - before

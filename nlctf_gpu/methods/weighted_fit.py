@@ -16,13 +16,23 @@ class WeightedFit:
     `weights` has one plane for each channel, or one for all. With a `basis`, the image holds those mixtures
     of the sinogram's channels. The state holds "image"; "descent", the negative gradient of the data term,
     which is updated without projecting again; and the last search "direction" with its "response".
+
+    `damping` overstates H'H in the preconditioner. Uneven weights make that too bold at low frequencies, and
+    the short steps that follow hold back the fine detail.
     """
 
     def __init__(
-        self, system: System, sinogram: Array, weights: Array, certainty: Array, basis: Array | None = None
+        self,
+        system: System,
+        sinogram: Array,
+        weights: Array,
+        certainty: Array,
+        basis: Array | None = None,
+        damping: float = 1.0,
     ) -> None:
         self.system, self.device = system, system.device
         self.sinogram, self.weights, self.certainty, self._basis = sinogram, weights, certainty, basis
+        self._damping = damping
 
     @staticmethod
     def certainty_of(system: System, weights: Array) -> Array:
@@ -82,7 +92,7 @@ class WeightedFit:
         device, (rows, columns) = self.device, self.system.grid.shape
         shape, response = self.system.keep("point response", lambda: _point_response(self.system))
         spectrum = device.rfftn(image, shape)
-        spectrum *= 1 / (response + rho)
+        spectrum *= 1 / (self._damping * response + rho)
         return device.irfftn(spectrum, shape)[:, :rows, :columns]
 
 

@@ -50,12 +50,19 @@ class Cuts:
     core: float
 
 
+def _tallest(layout: CubeLayout) -> int:
+    return -(-layout.window // 8) * 8
+
+
+def candidate_bytes(layout: CubeLayout) -> int:
+    """The size of nearest.h's `Candidates`."""
+    return 16 * layout.members + 4 * _tallest(layout) * layout.window + 8
+
+
 def match_kernel(layout: CubeLayout) -> Kernel:
-    tallest = -(-layout.window // 8) * 8
-    candidates = 16 * layout.members + 4 * tallest * layout.window + 8
-    tile = 4 * (tallest + layout.patch - 1) * (layout.window + layout.patch - 1)
+    tile = 4 * (_tallest(layout) + layout.patch - 1) * (layout.window + layout.patch - 1)
     constants = (("PATCH", layout.patch), ("MEMBERS", layout.members), ("WINDOW", layout.window))
-    return Kernel("match_patches", constants, (candidates, tile), on_chip=2, threads=256)
+    return Kernel("match_patches", constants, (candidate_bytes(layout), tile), on_chip=2, threads=256)
 
 
 def _cube_kernel(
@@ -77,7 +84,7 @@ def kbr_kernel(layout: CubeLayout, channels: int) -> Kernel:
 
 
 def shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
-    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=44, other_cubes=1)
+    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=45, other_cubes=1)
 
 
 def reference_positions(rows: int, columns: int, layout: CubeLayout, shift: int = 0, xp: Any = np) -> Array:
@@ -140,7 +147,7 @@ def average_of_cubes(device: Device, kernel: Kernel, image: Array, matches: Arra
 def hosvd_shrink(
     device: Device, image: Array, layout: CubeLayout, matches: Array, noise: Array, cuts: Cuts
 ) -> Array:
-    """Shrink every cube in its own HOSVD basis. `noise` is one plane."""
+    """Shrink every cube about its means, in its HOSVD basis. `noise` is one plane. Matches may be turned."""
     settings = {f"{name}_cut": cut for name, cut in vars(cuts).items()}
     return average_of_cubes(
         device, shrink_kernel(layout, len(image)), image, matches, noise=noise, **settings

@@ -5,6 +5,8 @@ import numpy as np
 from ..arrays import Array
 from ..devices.base import Device
 
+_BLUR_REACH = 4  # a binomial blur, with a sigma of 1.4 pixels
+
 
 def steepness(device: Device, image: Array) -> Array:
     """The local RMS of the gradient, over all channels."""
@@ -20,14 +22,16 @@ def ripple(device: Device, image: Array) -> Array:
 
 
 def _local_rms(device: Device, down: Array, across: Array) -> Array:
-    """`down` lacks as many rows at the top as at the bottom, and `across` likewise columns."""
-    energy = device.xp.zeros((across.shape[1], down.shape[2]), np.float32)
+    """`down` lacks as many rows at the top as at the bottom, and `across` likewise columns. Both are lost."""
+    rows, columns = across.shape[1], down.shape[2]
+    energy = device.xp.zeros((rows + 2 * _BLUR_REACH, columns + 2 * _BLUR_REACH), np.float32)
     for part in (down, across):
         top, left = (
             (whole - length) // 2 for whole, length in zip(energy.shape, part.shape[1:], strict=True)
         )
-        energy[top : top + part.shape[1], left : left + part.shape[2]] += (part * part).sum(axis=0)
-    for _ in range(4):  # binomial blur, with a sigma of 1.4 pixels
-        energy[1:-1] = 0.25 * (energy[:-2] + energy[2:]) + 0.5 * energy[1:-1]
-        energy[:, 1:-1] = 0.25 * (energy[:, :-2] + energy[:, 2:]) + 0.5 * energy[:, 1:-1]
-    return device.xp.sqrt(energy)
+        part *= part
+        energy[top : top + part.shape[1], left : left + part.shape[2]] += part.sum(axis=0)
+    for _ in range(2 * _BLUR_REACH):
+        energy = energy[1:] + energy[:-1]
+        energy = energy[:, 1:] + energy[:, :-1]
+    return device.xp.sqrt(energy) / 4**_BLUR_REACH

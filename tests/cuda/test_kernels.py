@@ -10,7 +10,15 @@ from nlctf_gpu.devices import select_device
 from nlctf_gpu.devices.kernel import KERNEL_FOLDER
 from nlctf_gpu.diagnostics.catalogue import CATALOGUE
 from nlctf_gpu.diagnostics.findings import against_answer, against_device, examine_gpu, relative_error
-from nlctf_gpu.diagnostics.samples import PAPER, TINY, noisy_image, plane, scattered_positions, tied_image
+from nlctf_gpu.diagnostics.samples import (
+    PAPER,
+    TINY,
+    noisy_image,
+    plane,
+    scattered_positions,
+    tied_image,
+    with_turns,
+)
 from nlctf_gpu.priors.cubes import Cuts, KbrPenalty, hosvd_shrink, kbr_update, match_patches
 from tests import oracles
 from tests.cuda.harness import Harness
@@ -68,7 +76,7 @@ def test_kbr_update_of_degenerate_cubes(cuda, spectrum):
 @pytest.mark.parametrize("sizes", [TINY, replace(PAPER, cubes=2)], ids=["tiny", "paper"])
 def test_hosvd_shrink_removes_what_the_oracle_does(cuda, sizes):
     image, layout, cuts = noisy_image(sizes), sizes.layout, Cuts(0.5, 0.4, 0.6, 3.0)
-    matches = scattered_positions(image, layout.patch, (sizes.cubes, layout.members))
+    matches = with_turns(scattered_positions(image, layout.patch, (sizes.cubes, layout.members)))
     with cuda.active():
         noise = plane(cuda, image, 1e-3)
         shrunk = hosvd_shrink(cuda, cuda.asarray(image), layout, cuda.xp.asarray(matches), noise, cuts)

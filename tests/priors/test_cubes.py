@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from nlctf_gpu.devices import host_build
 from nlctf_gpu.devices.cpu import CpuDevice
+from nlctf_gpu.diagnostics.samples import with_turns
 from nlctf_gpu.priors.cubes import (
     CubeLayout,
     Cuts,
@@ -21,6 +22,7 @@ from tests.discs import disc_image
 
 CPU = CpuDevice()
 PAPER = CubeLayout(patch=6, members=51, window=80, stride=5)
+DEFAULT = CubeLayout(patch=7, members=40, window=34, stride=5)
 SMALL = CubeLayout(patch=3, members=7, window=9, stride=2)
 TABLE_I = KbrPenalty(alpha=10, delta=20_000, theta=250, epsilon=1e-3, sweeps=2)
 # Table I gives the low-rank terms under 4% of B, which would hide a fault in Eqs. 28 to 31.
@@ -50,6 +52,7 @@ def both_kbr(image, layout, matches, penalty):
 
 
 def both_shrunk(image, layout, matches):
+    matches = with_turns(matches)
     noise = np.linspace(1.5 * NOISE, 2.5 * NOISE, image[0].size, dtype=np.float32)
 
     def update(cube, positions):
@@ -89,10 +92,17 @@ def test_the_anchor_leaves_one_sweep_as_the_paper_has_it():
     assert_same_change(cube, anchored, plain)
 
 
-@pytest.mark.parametrize("channels", [3, 8])
-def test_shrinking_at_the_papers_sizes(channels):
+@pytest.mark.parametrize(("layout", "channels"), [(DEFAULT, 3), (PAPER, 8)], ids=["default", "paper"])
+def test_shrinking_at_full_size(layout, channels):
     image = discs(channels, 41, 47)
-    assert_same_change(image, *both_shrunk(image, PAPER, matched(image, PAPER)), share=0.002)
+    assert_same_change(image, *both_shrunk(image, layout, matched(image, layout)), share=0.002)
+
+
+def test_a_bright_background_does_not_change_what_shrinking_removes():
+    image, noise = discs(8, 41, 47), np.full((41, 47), 2 * NOISE, np.float32)
+    matches, offset = matched(image, PAPER), np.float32(2000 * NOISE)
+    plain, bright = (hosvd_shrink(CPU, image + each, PAPER, matches, noise, CUTS) for each in (0, offset))
+    assert_same_change(image, bright - offset, plain)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +114,11 @@ def test_other_sizes(layout, channels):
     image = discs(channels, 18, 21)
     matches = matched(image, layout)
     assert_same_change(image, *both_kbr(image, layout, matches, LOW_RANK))
-    assert_same_change(image, *both_shrunk(image, layout, matches))
+    ours, expected = both_shrunk(image, layout, matches)
+    if layout.members == 1:  # the cube is its own mean
+        np.testing.assert_allclose(ours, image, atol=1e-8)
+    else:
+        assert_same_change(image, ours, expected)
 
 
 @given(st.integers(5, 14), st.integers(5, 14), st.integers(0, 1000))
@@ -139,7 +153,8 @@ def test_equal_singular_values_keep_their_whole_subspace():
     image = (SPECTRUM * np.cos(np.pi * COLUMNS / 3)).astype(np.float32)
     matches = np.resize(np.arange(6, dtype=np.int32), (1, 51))
     matches[0, 48:] = 0, 2, 4  # every phase is matched by its opposite or balanced by two others
-    for ours, _ in both_kbr(image, PAPER, matches, TABLE_I), both_shrunk(image, PAPER, matches):
+    shrunk = hosvd_shrink(CPU, image, PAPER, matches, np.full((20, 20), 2 * NOISE, np.float32), CUTS)
+    for ours in kbr_update(CPU, image, PAPER, matches, TABLE_I), shrunk:
         np.testing.assert_allclose(ours, image, atol=1e-3)
 
 

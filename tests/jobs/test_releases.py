@@ -1,0 +1,61 @@
+"""The same commands, on what an earlier release left behind.
+
+Each folder of `samples/` was written by that release, with `nlctf reconstruct scan.h5 --size 16`:
+`finished.h5` to the end, and `out.h5` up to the first iteration of its second slice.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nlctf_gpu as nl
+from tests.commands import nlctf
+from tests.jobs.scans import names_in
+from tests.jobs.test_resume import counting_steps
+
+
+@pytest.fixture(params=sorted((Path(__file__).parent / "samples").iterdir()), ids=lambda path: path.name)
+def left(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "left")
+
+
+def reconstruct(folder, output, *flags):
+    return nlctf(
+        "reconstruct", folder / "scan.h5", "-o", folder / output, "--size=16", "--device=cpu", *flags
+    )
+
+
+def test_its_result_is_still_up_to_date(left):
+    before = (left / "finished.h5").read_bytes()
+    code, out, _ = reconstruct(left, "finished.h5", "--resume")
+    assert (code, "up to date" in out) == (0, True)
+    assert "options.patch was" in reconstruct(left, "finished.h5", "--resume", "--option=patch=5").err
+    assert (left / "finished.h5").read_bytes() == before
+
+
+def test_its_work_is_finished_with_its_options(left):
+    with counting_steps() as steps:
+        code, _, err = reconstruct(left, "out.h5", "--resume")
+    assert (code, steps[0], "options are kept" in err) == (0, 2, True)
+    assert names_in(left) == ["finished.h5", "out.h5", "scan.h5"]
+    ours, theirs = nl.load(left / "out.h5"), nl.load(left / "finished.h5")
+    np.testing.assert_array_equal(ours.volume[0], theirs.volume[0])
+    # Today's method finishes the second slice, on a grid so coarse that every edge rings.
+    assert np.linalg.norm(ours.volume[1] - theirs.volume[1]) < 0.1 * np.linalg.norm(theirs.volume[1])
+    assert ours.parameters["options"] == theirs.parameters["options"]
+    assert "up to date" in reconstruct(left, "out.h5", "--resume").out
+
+
+def test_its_work_is_not_taken_for_that_of_another_command(left):
+    code, _, err = reconstruct(left, "out.h5", "--resume", "--strength=2")
+    assert (code, "strength was 1" in err) == (2, True)
+    assert len(list(left.rglob("*.slice"))) == 1
+
+
+def test_both_flags_renew_its_result(left):
+    assert reconstruct(left, "finished.h5", "--resume", "--overwrite").code == 0
+    renewed = nl.load(left / "finished.h5")
+    assert nl.NlctfOptions(**renewed.parameters["options"]) == nl.NlctfOptions()
+    assert renewed.versions["nlctf-gpu"] == nl.__version__
