@@ -65,7 +65,8 @@ KERNEL match_turned(TASKS, const float* descriptors, int rows, int columns, int 
         float own_squares = 0.0f;
         KEEP_ROLLED for (int i = 1; i < COSINE_TERMS; ++i) own_squares += reference.terms[i] * reference.terms[i];
 
-        team_cells(1, window.rows, divide_up(window.columns, LANES), [&](int, int y, int pack) {
+        team_cells(1, window.rows, divide_up(window.columns, LANES), [&](int, int line, int pack) {
+            const int y = task % 2 ? window.rows - 1 - line : line;  // the rows of the task before are in the cache
             const float* first = descriptor_at(window.top + y, window.left + pack * LANES);
             const auto both = compare<Pack>(reference, first, stride, [](const float* at) { return load(at); });
             const Pack overlap = larger(best_of_mirrors(both.overlaps[0]), best_of_mirrors(both.overlaps[1]));

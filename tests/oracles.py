@@ -30,9 +30,9 @@ def patch_distances(image, reference, patch, window, describe=lambda patches: pa
 
 
 def low_cosines(patches):
-    """The orthonormal DCT of each, up to a total order of 3 in the first channel and of 0 in the others."""
+    """The orthonormal DCT of each, up to a total order of 4 in the first channel and of 0 in the others."""
     orders = np.indices(patches.shape[-2:]).sum(axis=0)
-    highest = np.where(np.arange(len(patches)) == 0, 3, 0).reshape(-1, *[1] * (patches.ndim - 1))
+    highest = np.where(np.arange(len(patches)) == 0, 4, 0).reshape(-1, *[1] * (patches.ndim - 1))
     return dctn(patches, axes=(-2, -1), norm="ortho") * (orders <= highest)
 
 

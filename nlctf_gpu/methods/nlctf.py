@@ -28,12 +28,12 @@ class _AdaptiveTv(NamedTuple):
 
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
-RHO = 4.0  # times the diagonal of H'WH
+RHO = 5.0  # times the diagonal of H'WH
 CUTS = Cuts(pixel=0.45, channel=0.5, member=0.9, core=3.0)
 _PILOT_TV = _AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
 _LIGHT_TV = _AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
 # Edges that are sharper than the pixels make a fit ring. Ripple beyond these shares adds to TV's weight.
-_RINGING_TV, _RIPPLE_OF_AN_EDGE, _RIPPLE_OF_NOISE = 0.4, 0.17, 0.3
+_RINGING_TV, _RIPPLE_OF_AN_EDGE, _RIPPLE_OF_NOISE = 0.3, 0.12, 0.8
 _TV_STEPS = 10
 _FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
@@ -47,7 +47,7 @@ class NlctfOptions(CubeOptions):
 
     patch: int = 7
     matches: int = 39
-    window: int = 128
+    window: int = 144
     components: int = 0
     non_negative: bool = True
 
@@ -55,7 +55,7 @@ class NlctfOptions(CubeOptions):
 class Nlctf(Method[NlctfOptions]):
     options_type = NlctfOptions
     iterations = 12
-    tolerance = 0.025
+    tolerance = 0.012
     working_images = 28
 
     def __init__(self, problem: Problem, options: NlctfOptions) -> None:

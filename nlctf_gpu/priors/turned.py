@@ -8,7 +8,7 @@ from ..devices.kernel import Kernel
 from .cubes import CubeLayout, candidate_bytes
 
 POSITION_BITS = 28  # as in turns.h
-_ORDERS = 4  # of the cosines that describe a patch; finer detail of a guide is mostly noise
+_ORDERS = 5  # of the cosines that describe a patch; finer detail of a guide is mostly noise
 _PACK = 16  # the most lanes
 
 

@@ -9,7 +9,7 @@ from nlctf_gpu.priors.turned import match_turned
 from tests import oracles
 
 CPU = CpuDevice()
-DEFAULT = CubeLayout(patch=7, members=40, window=128, stride=5)
+DEFAULT = CubeLayout(patch=7, members=40, window=144, stride=5)
 SMALL = CubeLayout(patch=3, members=7, window=9, stride=2)
 
 
@@ -31,7 +31,7 @@ def assert_nearest(guide, layout, every=1):
 
 def test_the_default_sizes_on_a_bright_background():
     assert_nearest(
-        np.random.default_rng(0).normal(50, 1, (2, 140, 151)).astype(np.float32), DEFAULT, every=170
+        np.random.default_rng(0).normal(50, 1, (2, 156, 167)).astype(np.float32), DEFAULT, every=270
     )
 
 
