@@ -53,8 +53,8 @@ INLINE int best_turn(const Comparison<float>& comparison) {
 // `stride` leaves a pack of finite values beyond the last patch of a row.
 KERNEL match_turned(TASKS, const float* descriptors, int rows, int columns, int stride, const int* references,
                     int* matches) {
-    TEAM_MEMORY(Candidates, candidates, 0);
-    TEAM_MEMORY(Reference, reference, 1);
+    TEAM_MEMORY(Reference, reference, 0);
+    TEAM_MEMORY(Candidates, candidates, 1);
     const auto descriptor_at = [&](int y, int x) { return descriptors + (long long)y * TERMS * stride + x; };
 
     FOR_TASKS(task) {

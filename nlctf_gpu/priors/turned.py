@@ -31,8 +31,9 @@ def turned_kernel(layout: CubeLayout, guides: int) -> Kernel:
         ("MEMBERS", layout.members),
         ("WINDOW", layout.window),
     )
-    regions = (candidate_bytes(layout), 4 * term_count(layout.patch, guides))
-    return Kernel("match_turned", constants, regions, on_chip=2, threads=256)
+    regions = (4 * term_count(layout.patch, guides), candidate_bytes(layout))
+    # The default window leaves room for one block a multiprocessor, so that one is wide.
+    return Kernel("match_turned", constants, regions, on_chip=2, threads=512)
 
 
 def _cosines(patch: int) -> np.ndarray:
