@@ -73,7 +73,7 @@ ROUTINE void aggregate(long long* UNALIASED sums, int rows, int columns, const i
     if (weights) {
         team_map(PIXELS, [&](int j) {
             const Pack pixel = to_float(lane_indices(j)), y = to_float(truncated((pixel + 0.5f) * (1.0f / PATCH)));
-            store(weights + j, to_float(truncated(flat * arch(y) * arch(pixel - y * PATCH))));
+            store(weights + j, to_float(truncated(flat * (arch(y) * arch(pixel - y * PATCH)))));
         });
     }
     team_columns(0, CHANNELS * MEMBERS, 0, PIXELS, [&](int j) {

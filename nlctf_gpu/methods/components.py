@@ -6,9 +6,11 @@ from ..arrays import Array, to_numpy
 from .base import Problem
 from .weighted_fit import WeightedFit, mixed
 
+_DAMPING = 2.0  # of `WeightedFit`
 _FALSE_ALARMS = 0.01  # the chance that noise alone adds a component, which only costs time
 _BLOB_WIDTHS = (0.9, 1.3)  # the sigmas of two Gaussians for each octave of sizes
-_DAMPING = 2.0
+# Half of what the assumed noise gives. In a scan without noise, rounding would otherwise stand out.
+_LEAST_SPREAD = 0.04
 _FEWEST_BLOCKS = 8  # a side, for a sound estimate of their noise
 
 
@@ -64,8 +66,7 @@ def local_components(remainder: np.ndarray) -> np.ndarray:
         for width in _BLOB_WIDTHS:
             blobs = gaussian_filter(remainder, width, axes=(1, 2), mode="constant").reshape(planes, -1)
             spread = 1.4826 * np.median(np.abs(blobs[:, :: blobs.shape[1] // 4096 + 1]))
-            # In a scan without noise, rounding would stand out. The planes are in units of the assumed noise.
-            columns.append(blobs / max(spread, 0.1 / 1.5 ** len(columns)))
+            columns.append(blobs / max(spread, _LEAST_SPREAD / 1.5 ** len(columns)))
         remainder = _halved(remainder)
     scores = np.concatenate(columns, axis=1, dtype=np.float64)
     found = np.empty((0, planes))

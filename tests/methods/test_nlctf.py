@@ -9,7 +9,10 @@ from benchmarks import cases, quality
 from nlctf_gpu.calibration import calibrate
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.engine import Engine
-from nlctf_gpu.methods.components import local_components
+from nlctf_gpu.geometry import resolve_grid
+from nlctf_gpu.methods.base import Problem
+from nlctf_gpu.methods.components import ComponentSpace, local_components
+from nlctf_gpu.projection.system import System
 from nlctf_gpu.settings import Settings
 from tests.discs import BODY, disc_image, disc_sinogram, fan, noisy
 
@@ -57,6 +60,19 @@ def test_noise_alone_adds_no_component_and_a_blob_adds_its_own():
     planes[:, 40:46, 70:76] += 2 * np.array([0.6, 0, -0.8, 0, 0])[:, None, None]
     (found,) = local_components(planes)
     assert found @ [0.6, 0, -0.8, 0, 0] > 0.95
+
+
+def test_a_k_edge_is_found_at_an_eighth_of_the_papers_photons():
+    """In this draw its blob stands seven standard deviations high."""
+    case = cases.k_edge(256, seed=0)
+    device = CpuDevice()
+    system = System(device, case.scan.geometry, resolve_grid(case.scan.geometry, **case.grid))
+    problem = Problem(system, device.asarray(case.scan.sinogram), None, calibrate([case.scan]), 1.0)
+    space, every = ComponentSpace(problem, 0), ComponentSpace(problem, 8)
+    kept, whole = (
+        np.diff(quality.insert_contrast(case, s.to_channels(s.first_image)))[4] for s in (space, every)
+    )
+    assert len(space.basis) < 6 and kept > 0.8 * whole > 0
 
 
 def test_a_uniform_disc_gets_no_texture():
