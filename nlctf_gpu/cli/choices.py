@@ -75,6 +75,7 @@ def choose(typed: Mapping[str, Any]) -> Choices:
         chosen.get("checkpoint_seconds", CHECKPOINT_SECONDS),
         shlex.join(["nlctf", *sys.argv[1:]]),
         config,
+        frozenset(chosen["options"]),
     )
     return Choices(request, chosen.get("device", "auto"), chosen.get("workers"), chosen.get("scheduler"))
 

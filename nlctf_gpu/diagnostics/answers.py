@@ -24,7 +24,7 @@ from ..projection.astra import AstraProjector
 from ..projection.base import CM_PER_MM, Projector
 from ..projection.builtin import BuiltinProjector
 from ..projection.fbp import Fbp
-from .samples import Sizes, plane, scanner, tied_image
+from .samples import Sizes, plane, scanner, tied_image, with_turns
 
 Pair: TypeAlias = tuple[Array, np.ndarray]
 
@@ -46,19 +46,33 @@ def matching(device: Device, sizes: Sizes) -> Pair:
     return cubes.match_patches(device, device.asarray(image), layout, reference)[0], rows * side + columns
 
 
+def _undone_by(turn: int, patches: np.ndarray) -> np.ndarray:
+    """What `turn` makes `patches` of."""
+    copy = patches.swapaxes(-1, -2) if turn & 4 else patches
+    return copy[..., :: -1 if turn & 2 else 1, :: -1 if turn & 1 else 1]
+
+
+def describe_patches(device: Device, sizes: Sizes) -> Pair:
+    """A product of two cosines has one coefficient, and a constant has one in the second channel."""
+    patch = sizes.layout.patch
+    down, across = (np.cos(order * np.pi * (np.arange(patch) + 0.5) / patch) for order in (1, 2))
+    image = np.stack([1 + 6 * np.outer(down, across), np.full((patch, patch), 2)])
+    expected = np.zeros(turned.term_count(patch, 2))
+    expected[[0, 7, -1]] = patch, 3 * patch, 2 * patch
+    return turned.describe_patches(device, device.asarray(image), patch)[0, :, 0], expected
+
+
 def turned_matching(device: Device, sizes: Sizes) -> Pair:
     """The nearest patches to one are its seven other turns, each with the turn that undoes it."""
     layout, patch = sizes.layout, sizes.layout.patch
     side = layout.window + patch - 1
     image = np.zeros((2, side, side))
     original = np.random.default_rng(8).uniform(1, 3, (2, patch, patch))
+    image[0, :patch, patch : 2 * patch] = original[0]  # which only the second channel tells from a copy
     expected = []
-    for turn in range(8):
-        top, left = turn // 3 * patch, turn % 3 * patch
-        copy = original.transpose(0, 2, 1) if turn & 4 else original
-        image[:, top : top + patch, left : left + patch] = copy[
-            :, :: -1 if turn & 2 else 1, :: -1 if turn & 1 else 1
-        ]
+    for turn, cell in enumerate((0, 2, 3, 4, 5, 6, 7, 8)):
+        top, left = cell // 3 * patch, cell % 3 * patch
+        image[:, top : top + patch, left : left + patch] = _undone_by(turn, original)
         expected.append(top * side + left + (turn << turned.POSITION_BITS))
     matches = turned.match_turned(device, device.asarray(image), layout, device.xp.zeros(1, np.int32))
     return np.sort(to_numpy(matches)[0, :8]), np.array(expected)
@@ -102,12 +116,39 @@ def kbr_groups(device: Device, sizes: Sizes) -> Pair:
 
 
 def hosvd_shrink(device: Device, sizes: Sizes) -> Pair:
+    computed, expected = zip(_shrunk_core(device, sizes), _tapered_means(device, sizes), strict=True)
+    return np.concatenate([to_numpy(a).ravel() for a in computed]), np.concatenate(expected, axis=None)
+
+
+def _shrunk_core(device: Device, sizes: Sizes) -> Pair:
     """The means and what is far above the noise stay, and what is below the core's cut goes."""
     image_of, matches = _diagonal_cube(device, sizes)
-    image = device.asarray(image_of(np.array([200.0, 120.0, 2.0])) + 0.5)
-    cuts = cubes.Cuts(0.01, 0.01, 0.01, 3.0)
-    shrunk = cubes.hosvd_shrink(device, image, sizes.layout, matches, plane(device, image, 1.0), cuts)
-    return shrunk, image_of(np.array([200.0, 120.0, 0.0])) + 0.5
+
+    def turned_image(core: list[float]) -> np.ndarray:
+        patches = np.split(image_of(np.array(core)), sizes.layout.members, axis=2)
+        image = np.concatenate([_undone_by(member % 8, each) for member, each in enumerate(patches)], axis=2)
+        return image + np.linspace(0.2, 0.8, sizes.channels)[:, None, None]
+
+    image, cuts = device.asarray(turned_image([200.0, 120.0, 2.0])), cubes.Cuts(0.01, 0.01, 0.01, 3.0)
+    noise, matches = plane(device, image, 1.0), with_turns(matches, device.xp)
+    return cubes.hosvd_shrink(device, image, sizes.layout, matches, noise, cuts), turned_image(
+        [200.0, 120.0, 0.0]
+    )
+
+
+def _tapered_means(device: Device, sizes: Sizes) -> Pair:
+    """In heavy noise only the means are left of two cubes, and they blend where the cubes overlap."""
+    patch, side = sizes.layout.patch, sizes.layout.patch + 1
+    image = np.zeros((sizes.channels, side, side))
+    image[:, 0, 0] = 10 * patch**2
+    arch = 1 - ((2 * np.arange(patch) + 1) / patch - 1) ** 2
+    first = np.pad(np.outer(arch, arch), (0, 1))
+    expected = np.broadcast_to(10 * first / (first + first[::-1, ::-1] + 1e-30), image.shape)
+    matches = device.xp.asarray(
+        np.repeat(np.array([[0], [side + 1]], np.int32), sizes.layout.members, axis=1)
+    )
+    noise, cuts = plane(device, image, 1e4), cubes.Cuts(1.0, 1.0, 1.0, 1.0)
+    return cubes.hosvd_shrink(device, device.asarray(image), sizes.layout, matches, noise, cuts), expected
 
 
 def collaborative_filter(device: Device, sizes: Sizes) -> Pair:

@@ -34,6 +34,7 @@ class Entry:
     builds: Callable[[int], list[Kernel]]  # for a number of channels
     answer: Job  # from answers.py
     sample: Job  # from samples.py
+    serves_the_default: bool = False  # so its full size is that of `nlctf`, not the paper's
 
 
 def _layout(options: CubeOptions) -> CubeLayout:
@@ -68,18 +69,21 @@ CATALOGUE = {
     ),
     "describe_patches": Entry(
         lambda channels: [describe_kernel(_NLCTF.patch, min(channels, MATCHED_COMPONENTS))],
-        Job(answers.turned_matching, 0.0),
+        Job(answers.describe_patches, 1e-5),
         Job(samples.describe_patches, 1e-5),
+        serves_the_default=True,
     ),
     "match_turned": Entry(
         lambda channels: [turned_kernel(_layout(_NLCTF), min(channels, MATCHED_COMPONENTS))],
         Job(answers.turned_matching, 0.0),
         Job(samples.turned_matching, 0.0),
+        serves_the_default=True,
     ),
     "hosvd_shrink": Entry(
         lambda channels: [shrink_kernel(_layout(_NLCTF), channels)],
         Job(answers.hosvd_shrink, 0.002),
         Job(samples.hosvd_shrink, _WITH_CUTS),
+        serves_the_default=True,
     ),
     "kbr_update": Entry(
         lambda channels: [kbr_kernel(_layout(NlctfPaperOptions()), channels)],

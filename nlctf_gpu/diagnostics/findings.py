@@ -12,7 +12,7 @@ from ..devices.base import Device
 from ..errors import DeviceError, InputError
 from .answers import astra_pairs
 from .catalogue import CATALOGUE
-from .samples import PAPER, Sizes
+from .samples import DEFAULT, PAPER, Sizes
 
 _ASTRA_TOLERANCE = 0.03  # its CPU pair passes too; a shift by a quarter of a pixel does not
 
@@ -58,7 +58,7 @@ def astra_findings(device: Device, reference: Device) -> list[Finding]:
 
 
 def examine_gpu(gpu: Device, cpu: Device | None) -> list[Finding]:
-    """Every check at the paper's sizes. One that cannot run is a finding too, and the rest go on."""
+    """Every check at full size. One that cannot run is a finding too, and the rest go on."""
     findings: list[Finding] = []
 
     @contextmanager
@@ -68,11 +68,12 @@ def examine_gpu(gpu: Device, cpu: Device | None) -> list[Finding]:
         except DeviceError as error:
             findings.append(Finding(subject, "", math.nan, math.nan, str(error)))
 
-    for kernel in CATALOGUE:
+    for kernel, entry in CATALOGUE.items():
+        sizes = DEFAULT if entry.serves_the_default else PAPER
         with noting_failure(kernel):
-            findings.append(against_answer(kernel, gpu, PAPER))
+            findings.append(against_answer(kernel, gpu, sizes))
             if cpu is not None:
-                findings.append(against_device(kernel, gpu, cpu, PAPER))
+                findings.append(against_device(kernel, gpu, cpu, sizes))
     with suppress(InputError), noting_failure("ASTRA"):  # without it, the builtin pair serves
         findings += astra_findings(gpu, cpu or gpu)
     return findings

@@ -3,7 +3,7 @@
 A denoiser returns what it took from the image: an error would hide in the image itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from ..arrays import Array
 from ..devices.base import Device
 from ..geometry import CurvedFanBeam, FanBeam, Geometry, Grid
+from ..methods.cube_options import cube_layout
+from ..methods.nlctf import NlctfOptions
 from ..priors import cubes, turned, tv
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import CubeLayout, KbrPenalty
@@ -37,6 +39,7 @@ class Sizes:
 
 TINY = Sizes(CubeLayout(patch=3, members=8, window=8, stride=4), channels=3, atoms=32, sparsity=4, cubes=3)
 PAPER = Sizes(CubeLayout(patch=6, members=51, window=80, stride=5), 8, atoms=512, sparsity=16, cubes=200)
+DEFAULT = replace(PAPER, layout=cube_layout(NlctfOptions(), Grid(512, 512, 1.0)))
 
 
 def noisy_image(sizes: Sizes) -> np.ndarray:
@@ -107,8 +110,10 @@ def kbr_update(device: Device, sizes: Sizes) -> Array:
 def hosvd_shrink(device: Device, sizes: Sizes) -> Array:
     image, matches = _cube_job(device, sizes)
     noise = plane(device, image, _NOISE)
+    mixed = with_turns(matches, device.xp)
+    mixed[1:2] = matches[1:2]  # the turns of one patch would have equal eigenvalues, and no one basis
     return image - cubes.hosvd_shrink(
-        device, image, sizes.layout, with_turns(matches, device.xp), noise, cubes.Cuts(0.5, 0.5, 0.5, 3.0)
+        device, image, sizes.layout, mixed, noise, cubes.Cuts(0.5, 0.5, 0.5, 3.0)
     )
 
 

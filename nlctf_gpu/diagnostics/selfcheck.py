@@ -26,11 +26,11 @@ def require_working_kernels(device: Device) -> None:
     def check() -> list["Finding"]:
         from .catalogue import CATALOGUE
         from .findings import against_answer
-        from .samples import PAPER, TINY
+        from .samples import DEFAULT, TINY
 
         print(f"Checking the kernels on {device.name}. It takes some seconds, once.", file=sys.stderr)
-        # Only a cube of the paper's size needs scratch, or more shared memory than the default.
-        jobs = [*((name, TINY) for name in CATALOGUE), ("hosvd_shrink", PAPER)]
+        # Only at full size do kernels need scratch, or more shared memory than a launch has unasked.
+        jobs = [*((name, TINY) for name in CATALOGUE), ("hosvd_shrink", DEFAULT), ("match_turned", DEFAULT)]
         return [against_answer(name, device, sizes) for name, sizes in jobs]
 
     _require(device, "kernels", check, 'use device="cpu" (--device cpu)')

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +45,10 @@ def batch(
         scans = [scans]
     paths, target = [_path(scan, "each scan") for scan in scans], _path(folder, "folder")
     settings = Settings(method, size, pixel_mm, iterations, strength, options, projector)
-    jobs = batch_jobs(paths, target, Request(settings, overwrite, resume, checkpoint_seconds))
+    named = frozenset(options if isinstance(options, Mapping) else ())
+    jobs = batch_jobs(
+        paths, target, Request(settings, overwrite, resume, checkpoint_seconds, named_options=named)
+    )
     pool = batch_pool(jobs, device, workers, client)
     logger.info("running on %s", pool.description)
     run_batch(jobs, target, pool, progress=progress)

@@ -19,7 +19,7 @@ from ..geometry import resolve_grid
 from ..settings import Settings
 from ..version import __version__
 from .recipe import RELEASE, SCAN_DIGEST, Recipe, changes, settings_recipe
-from .releases import as_it_was_meant, settings_to_continue
+from .releases import as_released, former_settings, with_former_defaults
 from .request import BatchOutcome, Request, Status
 from .saved import SavedWork
 from .work_folder import WorkFolder
@@ -112,7 +112,8 @@ class Job:
         recipe = asked_for | {"device": device_kind, RELEASE: __version__}
         # A whole result from another device or release is good, unless the user wants them all renewed.
         if self._is_up_to_date(recipe if request.overwrite else asked_for):
-            self.work.discard(recipe)  # in case a kill came between the result and the tidying
+            # A kill may have come between the result and the tidying.
+            self.work.discard(_recipe_of(self.output) or recipe)
             self.status, self._reason = "skipped", "up to date"
             return
 
@@ -149,7 +150,7 @@ class Job:
             return False
         made_from = _recipe_of(self.output)
         cause = (
-            changes(made_from, as_it_was_meant(recipe, made_from))
+            changes(made_from, with_former_defaults(self.request, recipe, made_from))
             if made_from
             else "it is damaged, or no result of this command"
         )
@@ -164,23 +165,24 @@ class Job:
         """What to run: as asked, or with `resume` as an earlier release began it."""
         request = self.request
         if request.resume and not request.overwrite and not self.work.saved_for(recipe).has_progress():
-            stored = self.work.latest_recipe() or {}
-            if settings := settings_to_continue(request.settings, recipe, stored):
+            for stored in self.work.recipes():
+                if stored == recipe or stored != as_released(request, recipe, stored):
+                    continue
                 message = (
                     f"release {stored[RELEASE]} began {self.output}, so its options are kept, and its slices "
                     f"may differ a little from the rest. Pass --overwrite to start from the beginning"
                 )
                 warnings.warn(message, InputWarning, stacklevel=2)
-                return settings, stored
+                return former_settings(request, stored), stored
         return request.settings, recipe
 
     def _begin(self, recipe: Recipe) -> SavedWork:
         if self.request.starts_afresh:
             self.work.clear()
-        elif (
-            not self.work.saved_for(recipe).has_progress() and (old := self.work.latest_recipe()) is not None
-        ):
-            cause = old and changes(old, recipe)
+        elif not self.work.saved_for(recipe).has_progress() and (others := self.work.recipes()):
+            old = others[0]
+            # The release is a cause only where nothing that the user can undo is.
+            cause = old and (changes(old, as_released(self.request, recipe, old)) or changes(old, recipe))
             misfit = f"the work saved in {self.work.path} does not fit: {cause or 'its format is unknown'}"
             if self.request.resume and not self.request.overwrite:
                 raise InputError(f"{misfit}. Undo that, or leave out --resume to start from the beginning")

@@ -2,9 +2,9 @@
 
 from dataclasses import asdict, replace
 
-from ..methods import METHODS
 from ..settings import Settings
 from .recipe import RELEASE, Recipe
+from .request import Request
 
 # For each earlier release and method, the defaults that differ from today's.
 _FORMER_DEFAULTS: dict[str, dict[str, dict[str, object]]] = {
@@ -12,32 +12,31 @@ _FORMER_DEFAULTS: dict[str, dict[str, dict[str, object]]] = {
 }
 
 
-def is_of_earlier_release(stored: Recipe) -> bool:
-    return str(stored.get(RELEASE)) in _FORMER_DEFAULTS
-
-
-def former_options(recipe: Recipe, stored: Recipe) -> dict[str, object]:
-    """Where both recipes have their own release's default, and those differ: the stored value."""
-    method = recipe["method"]
-    former = _FORMER_DEFAULTS.get(str(stored.get(RELEASE)), {}).get(method, {})
-    today = asdict(METHODS[method].options_type())
+def _former_options(request: Request, stored: Recipe) -> dict[str, object]:
+    """The stored values, where both they and the request's are the defaults of their own release."""
+    settings = request.settings
+    former = _FORMER_DEFAULTS.get(str(stored.get(RELEASE)), {}).get(settings.method, {})
+    asked_for, today = asdict(settings.options), asdict(type(settings.options)())
     return {
         name: value
         for name, value in former.items()
-        if (stored.get(f"options.{name}"), recipe[f"options.{name}"]) == (value, today[name])
+        if name not in request.named_options
+        and (stored.get(f"options.{name}"), asked_for[name]) == (value, today[name])
     }
 
 
-def as_it_was_meant(recipe: Recipe, stored: Recipe) -> Recipe:
-    """`recipe` with the options that the same command had in the release of `stored`."""
-    return recipe | {f"options.{name}": value for name, value in former_options(recipe, stored).items()}
+def with_former_defaults(request: Request, recipe: Recipe, stored: Recipe) -> Recipe:
+    """The request's `recipe`, with the options that the same command had in the release of `stored`."""
+    return recipe | {f"options.{name}": value for name, value in _former_options(request, stored).items()}
 
 
-def settings_to_continue(settings: Settings, recipe: Recipe, stored: Recipe) -> Settings | None:
-    """The settings that finish the work of `stored`, if an earlier release began it for the same command."""
-    if (
-        is_of_earlier_release(stored)
-        and as_it_was_meant(recipe, stored) | {RELEASE: stored[RELEASE]} == stored
-    ):
-        return replace(settings, options=replace(settings.options, **former_options(recipe, stored)))
-    return None
+def as_released(request: Request, recipe: Recipe, stored: Recipe) -> Recipe:
+    """The request's `recipe` as the release of `stored` would have written it, if that is an earlier one."""
+    if str(stored.get(RELEASE)) not in _FORMER_DEFAULTS:
+        return recipe
+    return with_former_defaults(request, recipe, stored) | {RELEASE: stored[RELEASE]}
+
+
+def former_settings(request: Request, stored: Recipe) -> Settings:
+    settings = request.settings
+    return replace(settings, options=replace(settings.options, **_former_options(request, stored)))

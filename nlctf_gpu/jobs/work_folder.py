@@ -65,14 +65,10 @@ class WorkFolder:
         text = json.dumps([FORMAT_VERSION, recipe], sort_keys=True)
         return SavedWork(self.path / hashlib.sha256(text.encode()).hexdigest()[:_STAMP_DIGITS])
 
-    def latest_recipe(self) -> Recipe | None:
-        """That of the work which was saved last; empty if it cannot be read, and None if there is none."""
+    def recipes(self) -> list[Recipe]:
+        """Those of all saved work, the latest first. One that cannot be read is empty."""
         folders = [saved.folder for saved in self._all() if saved.has_progress()]
-        if not folders:
-            return None
-        with suppress(OSError, ValueError, TypeError):
-            return dict(json.loads((max(folders, key=os.path.getmtime) / _RECIPE).read_bytes()))
-        return {}
+        return [_recipe_in(folder) for folder in sorted(folders, key=os.path.getmtime, reverse=True)]
 
     def begin(self, recipe: Recipe) -> SavedWork:
         """Make the recipe's folder, or rid it of what a kill left half written."""
@@ -90,3 +86,9 @@ class WorkFolder:
     def clear(self) -> None:
         for saved in self._all():
             shutil.rmtree(saved.folder, ignore_errors=True)
+
+
+def _recipe_in(folder: Path) -> Recipe:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / _RECIPE).read_bytes()))
+    return {}

@@ -85,7 +85,7 @@ class Nlctf(Method[NlctfOptions]):
         return state
 
     def _matches(self, image: Array, shift: int) -> Array:
-        references = reference_positions(*image.shape[1:], self._layout, shift, self.xp)
+        references = reference_positions(*self.problem.system.grid.shape, self._layout, shift, self.xp)
         return match_turned(self.device, image[:MATCHED_COMPONENTS], self._layout, references)
 
     def step(self, state: State, iteration: int) -> dict[str, float]:

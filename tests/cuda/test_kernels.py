@@ -11,6 +11,7 @@ from nlctf_gpu.devices.kernel import KERNEL_FOLDER
 from nlctf_gpu.diagnostics.catalogue import CATALOGUE
 from nlctf_gpu.diagnostics.findings import against_answer, against_device, examine_gpu, relative_error
 from nlctf_gpu.diagnostics.samples import (
+    DEFAULT,
     PAPER,
     TINY,
     noisy_image,
@@ -99,6 +100,28 @@ def test_the_papers_cube_gives_the_same_bits_from_scratch_as_from_shared_memory(
     assert scratch_bytes[0] > scratch_bytes[1]
     assert results[0].any()
     np.testing.assert_array_equal(*results)
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_86"])
+def test_the_default_window_is_searched_in_scratch_and_on_chip(machine, architecture):
+    machine.architecture = architecture
+    finding = against_answer("match_turned", select_device("cuda"), DEFAULT)
+    assert finding.passed, finding
+    assert (machine.launches[-1].scratch_bytes > 80_000) == (architecture == "sm_75")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "old", "new"),
+    [
+        ("hosvd_shrink", "turn = match >> POSITION_BITS", "turn = 0"),
+        ("hosvd_shrink", " * arch(pixel - y * PATCH)", ""),
+        ("describe_patches", "* (1.0f / PATCH)", "* 0.0f"),
+        ("match_turned", "channel < GUIDES", "channel < 1"),
+    ],
+)
+def test_the_known_answers_see_a_fault(machine, kernel, old, new):
+    machine.edit_source = lambda source: source.replace(old, new)
+    assert not against_answer(kernel, select_device("cuda"), TINY).passed
 
 
 def test_thirteen_channels_run_from_scratch(machine):

@@ -87,33 +87,34 @@ def test_the_self_check_runs_once_and_needs_no_host_compiler(unchecked_machine, 
 
 
 @pytest.fixture
-def two_kernels(monkeypatch):
+def few_kernels(monkeypatch):
     """A catalogue that is quick to check."""
-    for name in set(CATALOGUE) - {"match_patches", "hosvd_shrink"}:
+    for name in set(CATALOGUE) - {"match_patches", "match_turned", "hosvd_shrink"}:
         monkeypatch.delitem(CATALOGUE, name)
     for module in (samples, findings):
         monkeypatch.setattr(module, "PAPER", samples.TINY)
+        monkeypatch.setattr(module, "DEFAULT", samples.TINY)
 
 
 def break_ranking(machine):
     machine.edit_source = lambda source: source.replace("shortlist[other] < key", "shortlist[other] > key")
 
 
-def test_a_wrong_kernel_is_an_error_each_time_even_for_auto(unchecked_machine, two_kernels):
+def test_a_wrong_kernel_is_an_error_each_time_even_for_auto(unchecked_machine, few_kernels):
     break_ranking(unchecked_machine)
     for name in ("cuda", "auto"):
         with pytest.raises(DeviceError, match=r"self-check: match_patches is off .* `nlctf doctor`"):
             select_device(name)
 
 
-def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machine, cpu, two_kernels):
+def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machine, cpu, few_kernels):
     break_ranking(unchecked_machine)
     volume = unchecked_machine.cupy.ones((1, 8, 8))
     expected = nl.project(volume.get(), fan(), device="cpu")
     np.testing.assert_array_equal(nl.project(volume, fan(), device="cpu").get(), expected)
 
 
-def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_machine, two_kernels):
+def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_machine, few_kernels):
     device, grid = select_device("cuda"), Grid(8, 8, 1.0)
     unchecked_machine.astra.is_idle = True
     with device.active():
@@ -129,7 +130,7 @@ def whole_toolkit(monkeypatch):
     monkeypatch.setattr("nlctf_gpu.diagnostics.installation.library_path", lambda name: f"lib{name}.so")
 
 
-def test_doctor_checks_each_gpu_against_the_cpu(machine, cpu, two_kernels, whole_toolkit):
+def test_doctor_checks_each_gpu_against_the_cpu(machine, cpu, few_kernels, whole_toolkit):
     code, out, _ = nlctf("doctor")
     assert code == 0 and "Every check passed" in out
     for words in ("NVIDIA driver", "NVRTC", "CuPy", "host compiler", "cuda:1 (Stand-in", "ASTRA fan back"):
@@ -142,7 +143,7 @@ def test_doctor_checks_each_gpu_against_the_cpu(machine, cpu, two_kernels, whole
     assert code == 3 and "FAILED" in out and "cuda:0 fails in match_patches" in error
 
 
-def test_doctor_goes_on_without_a_host_compiler_or_astra(machine, two_kernels, whole_toolkit, monkeypatch):
+def test_doctor_goes_on_without_a_host_compiler_or_astra(machine, few_kernels, whole_toolkit, monkeypatch):
     machine.gpus = 1
     monkeypatch.setenv("CXX", "/no/such/compiler")
     monkeypatch.setitem(sys.modules, "astra", None)

@@ -31,7 +31,10 @@ def test_its_result_is_still_up_to_date(left):
     before = (left / "finished.h5").read_bytes()
     code, out, _ = reconstruct(left, "finished.h5", "--resume")
     assert (code, "up to date" in out) == (0, True)
-    assert "options.patch was" in reconstruct(left, "finished.h5", "--resume", "--option=patch=5").err
+    for patch in 5, nl.NlctfOptions().patch:
+        assert (
+            "options.patch was" in reconstruct(left, "finished.h5", "--resume", f"--option=patch={patch}").err
+        )
     assert (left / "finished.h5").read_bytes() == before
 
 
@@ -50,8 +53,20 @@ def test_its_work_is_finished_with_its_options(left):
 
 def test_its_work_is_not_taken_for_that_of_another_command(left):
     code, _, err = reconstruct(left, "out.h5", "--resume", "--strength=2")
-    assert (code, "strength was 1" in err) == (2, True)
+    assert (code, "strength was 1" in err, "patch was" in err) == (2, True, False)
     assert len(list(left.rglob("*.slice"))) == 1
+
+
+def test_its_work_is_found_behind_that_of_a_later_command(left):
+    with counting_steps(1):
+        assert reconstruct(left, "out.h5", "--method=sart", "--checkpoint-seconds=0").code == 130
+    assert "options are kept" in reconstruct(left, "out.h5", "--resume").err
+
+
+def test_its_work_is_cleared_away_where_the_result_is_there(left):
+    shutil.copy(left / "finished.h5", left / "out.h5")
+    assert "up to date" in reconstruct(left, "out.h5", "--resume").out
+    assert names_in(left) == ["finished.h5", "out.h5", "scan.h5"]
 
 
 def test_both_flags_renew_its_result(left):
