@@ -28,8 +28,8 @@ class _AdaptiveTv(NamedTuple):
 
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
-RHO = 5.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.45, channel=0.5, member=0.9, core=3.0)
+RHO = 6.0  # times the diagonal of H'WH
+CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=3.0)
 _PILOT_TV = _AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
 _LIGHT_TV = _AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
 # Edges that are sharper than the pixels make a fit ring. Ripple beyond these shares adds to TV's weight.
