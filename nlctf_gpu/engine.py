@@ -87,7 +87,7 @@ class Engine:
         with device.active():
             device.seconds.clear()
             method = self._method_type(self._problem(scan, calibration), self.settings.options)
-            if resume is None:
+            if resume is None or not method.can_continue(resume.state):
                 run = Run(method.start())
             else:
                 state = {name: device.xp.asarray(array) for name, array in resume.state.items()}

@@ -76,6 +76,10 @@ class Method(ABC, Generic[OptionsT]):
         Returns figures for the history. The loop adds `change`, the image's relative change, if it is absent.
         """
 
+    def can_continue(self, state: State) -> bool:
+        """Whether a checkpoint is of use. An earlier release may have set the problem up otherwise."""
+        return True
+
     def volume(self, state: State) -> Array:
         """The current estimate in 1/cm."""
         return state["image"]

@@ -82,7 +82,13 @@ class Nlctf(Method[NlctfOptions]):
                 break
         state["matches"] = self._matches(state["clean"], shift=0)
         state["dual"] = self.xp.zeros_like(state["dual"])
+        state["basis"] = self.device.asarray(self._space.basis)
         return state
+
+    def can_continue(self, state: State) -> bool:
+        """Release 0.1.0 stored no basis, and may have found other components in the slice itself."""
+        shared = self.options.components or self.problem.calibration.components
+        return "basis" in state or len(state["image"]) == len(self._space.basis) <= shared
 
     def _matches(self, image: Array, shift: int) -> Array:
         references = reference_positions(*self.problem.system.grid.shape, self._layout, shift, self.xp)

@@ -32,8 +32,7 @@ def turned_kernel(layout: CubeLayout, guides: int) -> Kernel:
         ("WINDOW", layout.window),
     )
     regions = (4 * term_count(layout.patch, guides), candidate_bytes(layout))
-    # The default window leaves room for one block a multiprocessor, so that one is wide.
-    return Kernel("match_turned", constants, regions, on_chip=2, threads=512)
+    return Kernel("match_turned", constants, regions, on_chip=2, threads=256)
 
 
 def _cosines(patch: int) -> np.ndarray:

@@ -54,6 +54,16 @@ def test_a_small_object_with_a_spectrum_of_its_own_survives():
     assert contrast[4] - contrast[3] > 0.8 * 0.25
 
 
+def test_a_checkpoint_with_other_components_is_done_again(thorax):
+    scan, runs = thorax[0], []
+    calibration = calibrate([scan])
+    with Engine(CpuDevice(), scan.geometry, Settings(iterations=1)) as engine:
+        whole = engine.reconstruct(scan, calibration, [lambda _, run: runs.append(run)])
+        state = {name: array[:2] for name, array in runs[0].state.items() if name != "basis"}
+        resumed = engine.reconstruct(scan, calibration, resume=replace(runs[0], state=state))
+    np.testing.assert_array_equal(resumed.volume, whole.volume)
+
+
 def test_noise_alone_adds_no_component_and_a_blob_adds_its_own():
     planes = np.random.default_rng(1).normal(size=(5, 100, 100))
     assert len(local_components(planes)) == 0
