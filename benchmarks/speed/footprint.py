@@ -1,27 +1,29 @@
-"""Peak memory, first compilation and growth with size, each in a fresh process. Linux only."""
+"""Peak memory, first compilation and growth with size. Linux only."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 import nlctf_gpu as nl
+from nlctf_gpu.devices import select_device
 
 from .bench import TARGET_HEADER, Bench, at_most
 
 _TEN_TIMES_THE_PIXELS = 1620 / 512
 _JOB = """
-import json, re, sys, time
+import json, re, sys
 import nlctf_gpu as nl
 scan = nl.load(sys.argv[1])
 result = nl.reconstruct(scan, device="cpu", **json.loads(sys.argv[2]))
 peak_kb = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-started = time.perf_counter()
-nl.project(result.volume, scan.geometry, device="cpu")
-figures = {"peak_gb": peak_kb * 1024 / 1e9, "projection": time.perf_counter() - started}
-print(json.dumps(result.timings | figures | {"components": len(result.estimates.get("spectral_basis", ()))}))
+figures = {"peak_gb": peak_kb * 1024 / 1e9, "components": len(result.estimates.get("spectral_basis", ()))}
+print(json.dumps(result.timings | figures))
 """
 
 
@@ -41,18 +43,26 @@ def report_scaling(bench: Bench) -> None:
     scans = bench.case.scan, nl.simulate(size=round(bench.case.size * _TEN_TIMES_THE_PIXELS), device="cpu")
     small = _in_fresh_process(scans[0], {"iterations": 1})
     large = _in_fresh_process(scans[1], {"iterations": 1, "options": {"components": small["components"]}})
-    work = [scan.geometry.views * scan.geometry.detectors**2 for scan in scans]
     priors = [run["matching"] + run["cubes"] for run in (small, large)]
     rows = [
         at_most(f"peak memory ({large['peak_gb']:.2g} GB)", large["peak_gb"] / small["peak_gb"], 11),
         at_most(f"time of matching and one cube update ({priors[1]:.3g} s)", priors[1] / priors[0], 11),
-        at_most(
-            f"forward projection ({large['projection']:.3g} s), for each pixel and view",
-            large["projection"] / small["projection"] * work[0] / work[1],
-            1.1,
-        ),
+        _projection_row(bench, *(scan.geometry for scan in scans)),
     ]
     bench.table(f"{scans[1].geometry.detectors} pixels a side over {bench.case.size}", TARGET_HEADER, rows)
+
+
+def _projection_row(bench: Bench, small: nl.FanBeam, large: nl.FanBeam) -> list[object]:
+    """The small size is repeated to about the same work, so that both meet the same drift of the machine."""
+    growth = large.views * large.detectors**2 / (small.views * small.detectors**2)
+
+    def projections(geometry: nl.FanBeam, count: int) -> Callable[[], object]:
+        volume = np.ones((8, geometry.detectors, geometry.detectors), np.float32)
+        return lambda: [nl.project(volume, geometry, device="cpu").shape for _ in range(count)]
+
+    many, one = bench.seconds(select_device("cpu"), projections(small, round(growth)), projections(large, 1))
+    ratio = one / many * round(growth) / growth
+    return at_most(f"forward projection ({one:.3g} s), for each pixel and view", ratio, 1.1)
 
 
 def _in_fresh_process(scan: nl.Scan, settings: dict, **environment: str) -> dict[str, float]:
