@@ -1,11 +1,12 @@
 """Algorithm I of Wu et al., with the parameters of their Table I. docs/methods.md gives our reading."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..priors.cubes import KbrPenalty, kbr_update, match_patches, reference_positions
 from ..validation import non_negative_number, positive_number, whole_number
 from .base import Method, Problem, State
@@ -13,6 +14,8 @@ from .cube_options import CubeOptions, cube_layout
 from .sart import SartOptions, SartPass
 
 _C = 1e-3  # the paper's constant c
+# For detail that SART and the prior both remove, Eqs. 14 and 15 have an eigenvalue of -1 at this mu.
+_LARGEST_STABLE_MU = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,9 @@ class NlctfPaper(Method[NlctfPaperOptions]):
 
     def __init__(self, problem: Problem, options: NlctfPaperOptions) -> None:
         super().__init__(problem, options)
+        if options.mu > _LARGEST_STABLE_MU:
+            message = f"mu is {options.mu:g}: above 2/3, nlctf-paper can oscillate and leave a noisy image"
+            warnings.warn(message, InputWarning, stacklevel=2)
         grid = problem.system.grid
         self._sart = SartPass(problem.system, problem.sinogram, problem.valid, SartOptions())
         self._layout = cube_layout(options, grid)

@@ -106,3 +106,19 @@ def test_nlctf_paper_follows_algorithm_one():
     clean = oracles.average_of_cubes(first * scales, matches, 3, update) / scales
     prior_step = -0.5 * (first - clean + (first - clean))
     assert np.linalg.norm(result.volume - second - prior_step) < 0.02 * np.linalg.norm(prior_step)
+
+
+@pytest.mark.filterwarnings("error")
+def test_nlctf_paper_warns_of_a_mu_at_which_it_oscillates():
+    def last_step(mu):
+        volumes = []
+        options = nl.NlctfPaperOptions(patch=3, matches=6, window=9, stride=2, mu=mu)
+        nl.reconstruct(
+            SCAN, "nlctf-paper", size=20, iterations=25, options=options,
+            callback=lambda step: volumes.append(np.array(step.volume)),
+        )  # fmt: skip
+        return np.linalg.norm(volumes[-1] - volumes[-2])
+
+    settled = last_step(0.6)
+    with pytest.warns(nl.InputWarning, match="mu is 0.8: above 2/3"):
+        assert last_step(0.8) > 5 * settled
