@@ -76,13 +76,15 @@ class Case:
         return _circle(self.size, self.pixel_mm, centre_mm, radius_mm)
 
 
-def thorax(size: int = 512, *, dose: float = 1.0, views: int | None = None, channels: int = 8) -> Case:
+def thorax(
+    size: int = 512, *, dose: float = 1.0, views: int | None = None, channels: int = 8, seed: int = 0
+) -> Case:
     """The paper's protocol. Smaller sizes have proportionally fewer detectors, views and photons.
 
     The reference is SART of the noise-free scan with all its views.
     """
     name = f"thorax {size}, dose {dose:g}, {views or paper_geometry(size).views} views, {channels} channels"
-    return _simulated(name, nl.thorax_phantom(size), dose, views, bins_kev=BIN_EDGES_KEV[channels])
+    return _simulated(name, nl.thorax_phantom(size), dose, views, bins_kev=BIN_EDGES_KEV[channels], seed=seed)
 
 
 def k_edge(size: int = 256, mg_per_ml: float = 10.0, seed: int = 0) -> Case:
@@ -100,12 +102,12 @@ def k_edge(size: int = 256, mg_per_ml: float = 10.0, seed: int = 0) -> Case:
     return _simulated(f"thorax {size} with {mg_per_ml:g} mg/ml of gadolinium", phantom, seed=seed, **beam)
 
 
-def disc(size: int = 256) -> Case:
+def disc(size: int = 256, seed: int = 0) -> Case:
     """A uniform disc of water, scanned as the thorax is."""
     pixel_mm = paper_geometry().field_of_view_mm / size
     canvas = Canvas(1, size, pixel_mm)
     canvas.paint(oval(0, DISC_RADIUS_MM, DISC_RADIUS_MM), [1.0])
-    return _simulated(f"disc {size}", nl.MaterialMaps(canvas.maps, ("water",), pixel_mm))
+    return _simulated(f"disc {size}", nl.MaterialMaps(canvas.maps, ("water",), pixel_mm), seed=seed)
 
 
 def preclinical(size: int = 512) -> Case:
@@ -123,7 +125,7 @@ def preclinical(size: int = 512) -> Case:
     return _simulated(f"preclinical {size}", phantom, **beam)
 
 
-def mouse(size: int = 256) -> Case:
+def mouse(size: int = 256, seed: int = 0) -> Case:
     """Measured images of a mouse and three vials, projected with 1,250 photons a bin.
 
     The reference is those images: resampled, clipped at zero, and cut to the circle that the
@@ -135,7 +137,8 @@ def mouse(size: int = 256) -> Case:
     width_mm = 2 * 180 * math.tan(math.asin(MOUSE_WIDTH_MM / 2 / 132))
     geometry = replace(paper_geometry(size), detector_pitch_mm=width_mm / size)
     phantom = nl.Reconstruction(images, pixel_mm, bins_kev=MOUSE_BIN_EDGES_KEV)
-    return Case(f"mouse {size}", nl.simulate(phantom, geometry, photons=[1250] * 8), size, pixel_mm, images)
+    scan = nl.simulate(phantom, geometry, photons=[1250] * 8, seed=seed)
+    return Case(f"mouse {size}", scan, size, pixel_mm, images)
 
 
 def mouse_images() -> np.ndarray:

@@ -45,7 +45,7 @@ class Measure:
 
 
 def thorax(experiment: Experiment) -> Iterator[Measure]:
-    case = cases.thorax(experiment.size)
+    case = cases.thorax(experiment.size, seed=experiment.arguments.seed)
     results = experiment.run_methods(case)
     results |= {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
     tv = case.mean_rmse(results["tv"].volume)
@@ -64,7 +64,7 @@ def thorax(experiment: Experiment) -> Iterator[Measure]:
 
 
 def mouse(experiment: Experiment) -> Iterator[Measure]:
-    case = cases.mouse(_half(experiment))
+    case = cases.mouse(_half(experiment), experiment.arguments.seed)
     results = {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
     tv, ours = (case.mean_rmse(result.volume) for result in results.values())
     yield Measure(f"RMSE ({100 * ours:.2f}) over the best `tv`'s ({100 * tv:.2f})", ours / tv, 0.64)
@@ -78,7 +78,7 @@ def mouse(experiment: Experiment) -> Iterator[Measure]:
 
 def robustness(experiment: Experiment) -> Iterator[Measure]:
     for name, changes in _VARIANTS.items():
-        case = cases.thorax(_half(experiment), **changes)
+        case = cases.thorax(_half(experiment), seed=experiment.arguments.seed, **changes)
         results = {method: experiment.run_at_best(case, method) for method in ("tv", "tnv")}
         results["nlctf"] = experiment.run(case, "nlctf")
         best = experiment.run_at_best(case, "nlctf")
@@ -98,7 +98,8 @@ def robustness(experiment: Experiment) -> Iterator[Measure]:
 
 def k_edge(experiment: Experiment) -> Iterator[Measure]:
     for size in dict.fromkeys((_half(experiment), experiment.size)):
-        draws = [cases.k_edge(size, seed=seed) for seed in range(_INSERT_SEEDS)]
+        first = _INSERT_SEEDS * experiment.arguments.seed
+        draws = [cases.k_edge(size, seed=first + draw) for draw in range(_INSERT_SEEDS)]
         results = [experiment.run(case, "nlctf") for case in draws]
         case = draws[0]
         true = insert_contrast(case, case.reference)
@@ -119,7 +120,7 @@ def k_edge(experiment: Experiment) -> Iterator[Measure]:
 
 
 def disc(experiment: Experiment) -> Iterator[Measure]:
-    case = cases.disc(_half(experiment))
+    case = cases.disc(_half(experiment), experiment.arguments.seed)
     results = {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
     flat = case.circle(0, 0.7 * cases.DISC_RADIUS_MM)
     worst = max(texture_percent(image, flat) for image in results["nlctf"].volume)
@@ -197,6 +198,7 @@ def main(argv: list[str] | None = None) -> None:
         f"{__doc__} The thorax and the quail run at --size, and the rest at half of it.", size=512
     )
     options.add_argument("--cases", type=names_from(list(CHECKS)), default=list(CHECKS), help="default: all")
+    options.add_argument("--seed", type=int, default=0, help="of the simulated noise (default: 0)")
     experiment = Experiment("quality", options.parse_args(argv))
     rows = []
     for name in experiment.arguments.cases:

@@ -51,6 +51,13 @@ def test_quality_on_the_public_scans_and_a_variant(real_data, folder, monkeypatc
     assert "nan" not in report
 
 
+@pytest.mark.parametrize("make", [cases.thorax, cases.disc])
+def test_a_seed_draws_other_noise_on_the_same_object(make):
+    first, other = make(24), make(24, seed=1)
+    assert not np.array_equal(first.scan.sinogram, other.scan.sinogram)
+    np.testing.assert_array_equal(first.ideal.sinogram, other.ideal.sinogram)
+
+
 def test_missing_scans_are_reported_not_passed(monkeypatch, capsys):
     monkeypatch.delenv("NLCTF_TEST_DATA", raising=False)
     quality.main(["--quick", "--cases=mouse"])
