@@ -1,7 +1,9 @@
 """Mass attenuation of tissues, elements and compounds, from the Elam tables in xraydb."""
 
 import difflib
+import warnings
 from functools import cache
+from types import ModuleType
 
 import numpy as np
 
@@ -39,8 +41,7 @@ _ALIASES = {
 
 def mass_attenuation(material: str, energies_kev: np.ndarray) -> np.ndarray:
     """Total attenuation over density, in cm^2/g."""
-    import xraydb
-
+    xraydb = _xraydb()
     lowest, highest = TABLE_RANGE_KEV
     if energies_kev.min() < lowest or energies_kev.max() > highest:
         raise InputError(
@@ -53,8 +54,7 @@ def mass_attenuation(material: str, energies_kev: np.ndarray) -> np.ndarray:
 
 def mass_fractions(material: str) -> dict[str, float]:
     """The elements of a tissue, an element (by name or symbol) or a chemical formula."""
-    import xraydb
-
+    xraydb = _xraydb()
     name = _plain_name(material)
     if name in _TISSUES:
         return _TISSUES[name]
@@ -76,6 +76,15 @@ def customary_unit(material: str) -> str:
     return "mg/ml" if name in symbols or name.capitalize() in symbols.values() else "g/ml"
 
 
+@cache
+def _xraydb() -> ModuleType:
+    """Its import adds a filter for all warnings, which would override the caller's."""
+    with warnings.catch_warnings():
+        import xraydb
+
+    return xraydb
+
+
 def _plain_name(material: str) -> str:
     name = " ".join(material.lower().replace("_", " ").replace("-", " ").split())
     return _ALIASES.get(name, name)
@@ -83,8 +92,7 @@ def _plain_name(material: str) -> str:
 
 @cache
 def _element_symbols() -> dict[str, str]:
-    import xraydb
-
+    xraydb = _xraydb()
     numbers = range(1, _HEAVIEST_ELEMENT + 1)
     return {xraydb.atomic_name(number).lower(): xraydb.atomic_symbol(number) for number in numbers}
 

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -47,3 +50,15 @@ def test_the_tube_follows_kramers_law_and_its_filter():
     assert np.interp(20, energies, bare) / np.interp(40, energies, bare) == pytest.approx(2 / 0.5, rel=1e-3)
     at_20, at_40 = np.interp([20, 40], energies, filtered / bare)
     assert at_20 / at_40 == pytest.approx(np.exp(-0.2699 * (3.441 - 0.5685)), rel=0.005)
+
+
+def test_reading_the_tables_keeps_the_callers_warning_filters():
+    program = """
+import warnings
+from nlctf_gpu.materials.attenuation import mass_fractions
+warnings.filterwarnings("error", "mine")
+mass_fractions("water")
+warnings.warn("mine")
+"""
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert run.returncode == 1 and run.stderr.endswith("UserWarning: mine\n")
