@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from nlctf_gpu.devices.kernel import Kernel
 from nlctf_gpu.devices.launch_plan import ARCHITECTURES, plan_launch
 from nlctf_gpu.devices.nvrtc import compile_ahead
-from nlctf_gpu.diagnostics.catalogue import CATALOGUE
+from nlctf_gpu.doctor.catalogue import CATALOGUE
 from nlctf_gpu.methods import METHODS
 from nlctf_gpu.priors.cubes import CubeLayout, reference_positions
 from nlctf_gpu.priors.turned import term_count

@@ -14,21 +14,30 @@ _PACKAGE = Path(nlctf_gpu.__file__).parent
 # These import every method, or do not change an image beyond its rounding.
 _LEFT_OUT = [
     _PACKAGE / name
-    for name in ("methods/__init__.py", "devices", "diagnostics", "files", "checks.py", "validation.py")
+    for name in (
+        "methods/__init__.py",
+        "devices",
+        "doctor",
+        "files",
+        "inspection/mistakes.py",
+        "support/arguments.py",
+    )
 ]
 
 
 @cache
 def source_digest(method: str) -> str:
     texts = [path.read_text() for path in sorted(modules_behind(method))]
-    launched = [k.stem for k in sorted(KERNEL_FOLDER.glob("*.cu")) if any(f'"{k.stem}"' in t for t in texts)]
+    launched = [
+        k.stem for k in sorted(KERNEL_FOLDER.glob("*/*.cu")) if any(f'"{k.stem}"' in t for t in texts)
+    ]
     texts += [kernel_source(Kernel(name), target) for name in launched for target in ("host", "cuda")]
     return hashlib.sha256("".join(texts).encode()).hexdigest()
 
 
 def modules_behind(method: str) -> set[Path]:
     """The method's module, the engine, and all that they import from the package."""
-    found, pending = set(), [Path(inspect.getfile(METHODS[method])), _PACKAGE / "engine.py"]
+    found, pending = set(), [Path(inspect.getfile(METHODS[method])), _PACKAGE / "solver/engine.py"]
     while pending:
         path = pending.pop()
         if path.is_file() and path not in found and not any(map(path.is_relative_to, _LEFT_OUT)):

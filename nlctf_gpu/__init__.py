@@ -1,18 +1,20 @@
 """Spectral CT reconstruction by non-local low-rank cube-based tensor factorization."""
 
 from . import raw
-from .alignment import find_offset
 from .analysis.basis import Basis
 from .analysis.decomposition import colour_rendering, decompose
 from .analysis.metrics import fsim, psnr, rmse, ssim
 from .api import Iteration, project, reconstruct
+from .datatypes.geometry import CurvedFanBeam, FanBeam, ParallelBeam
+from .datatypes.maps import MaterialMaps
+from .datatypes.result import Reconstruction
+from .datatypes.scan import Scan
 from .errors import DeviceError, InputError, InputWarning
 from .files.storage import export, load, save
-from .geometry import CurvedFanBeam, FanBeam, ParallelBeam
 from .importing import import_scan
+from .inspection.alignment import find_offset
 from .jobs.batch import batch
 from .jobs.request import BatchOutcome
-from .materials.maps import MaterialMaps
 from .materials.spectrum import tube_spectrum
 from .methods.fbp import FbpOptions
 from .methods.l0tdl import L0TdlOptions
@@ -24,8 +26,6 @@ from .methods.sscmf import SscmfOptions
 from .methods.tdl import TdlOptions
 from .methods.tv import TnvOptions, TvOptions
 from .methods.tv_lr import TvLrOptions
-from .result import Reconstruction
-from .scan import Scan
 from .simulation.acquisition import simulate, true_images
 from .simulation.thorax import thorax_phantom
 from .version import __version__

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, all_usable_as_float32, is_device_array, real_array, to_numpy
-from .devices import device_holding, select_device
+from .datatypes.geometry import Geometry, require_geometry, resolve_grid
+from .datatypes.result import Reconstruction, record_of_stack
+from .datatypes.scan import Scan, slice_of
+from .devices import device_holding, placed_like, select_device
 from .devices.base import Device
-from .engine import Engine
 from .errors import InputError
-from .geometry import Geometry, require_geometry, resolve_grid
 from .methods.base import Method
 from .methods.loop import Observer, Run
 from .projection import make_projector
-from .result import Reconstruction
-from .scan import Scan, slice_of
-from .settings import Settings
+from .solver.engine import Engine
+from .solver.settings import Settings
+from .support.arrays import Array, all_usable_as_float32, is_device_array, real_array
 
 logger = logging.getLogger("nlctf_gpu")
 
@@ -76,7 +76,7 @@ def reconstruct(
     from tqdm.auto import tqdm
 
     with Engine(chosen, scan.geometry, settings) as engine:
-        calibration = engine.prepare(partial(slice_of, scan), slices, scan.channels)
+        statistics = engine.prepare(partial(slice_of, scan), slices, scan.channels)
         steps = max(engine.most_iterations, 1)
         results = []
         with tqdm(total=slices * steps, desc=f"{method} on {chosen.name}", disable=not progress) as bar:
@@ -84,7 +84,7 @@ def reconstruct(
                 observers: list[Observer] = [lambda *_: bar.update()]
                 if callback is not None:
                     observers.append(partial(_report, callback, scan, index if scan.slices else None))
-                result = engine.reconstruct(slice_of(scan, index), calibration, observers)
+                result = engine.reconstruct(slice_of(scan, index), statistics, observers)
                 results.append(replace(result, volume=placed_like(scan.sinogram, result.volume)))
                 bar.update((index + 1) * steps - bar.n)
     result = results[0] if scan.slices is None else _stacked(results, scan.sinogram)
@@ -124,15 +124,6 @@ def _device_for(name: str, array: Array) -> Device:
     return device
 
 
-def placed_like(given: Array, computed: Array) -> Array:
-    """`computed`, on the host or the GPU that `given` is on."""
-    if not is_device_array(given):
-        return to_numpy(computed)
-    home = device_holding(given)
-    with home.active():
-        return home.asarray(computed)
-
-
 def _report(
     callback: Callable[[Iteration], object], scan: Scan, index: int | None, method: Method[Any], run: Run
 ) -> None:
@@ -148,27 +139,3 @@ def _stacked(results: Sequence[Reconstruction], given: Array) -> Reconstruction:
         with home.active():
             return record_of_stack(results, home.xp.stack(volumes))
     return record_of_stack(results, np.stack(volumes))
-
-
-def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconstruction:
-    """The record of a stack from those of its slices, whose own volumes are not used."""
-    first = results[0]
-    counts = [result.parameters["iterations"] for result in results]
-    history = {
-        name: np.stack(
-            [
-                np.pad(result.history[name], (0, max(counts) - count), "edge")
-                for result, count in zip(results, counts, strict=True)
-            ]
-        )
-        for name in first.history
-    }
-    stages = dict.fromkeys(stage for result in results for stage in result.timings)
-    return replace(
-        first,
-        volume=volume,
-        device="; ".join(dict.fromkeys(result.device for result in results)),
-        parameters=first.parameters | {"iterations": counts[0] if len(set(counts)) == 1 else None},
-        timings={stage: sum(result.timings.get(stage, 0.0) for result in results) for stage in stages},
-        history=history,
-    )

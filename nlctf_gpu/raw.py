@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from .arrays import Array, real_array, to_numpy
 from .errors import InputError, InputWarning
+from .support.arrays import Array, real_array, to_numpy
 
 __all__ = ["bad_elements", "fill_masked", "line_integrals", "suppress_rings", "thresholds_to_bins"]
 

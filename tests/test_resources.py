@@ -1,6 +1,6 @@
 import pytest
 
-from nlctf_gpu import resources
+from nlctf_gpu.support import resources
 
 LIMITS = {
     "version 2": (

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 import nlctf_gpu as nl
-from nlctf_gpu.arrays import to_numpy
-from nlctf_gpu.calibration import calibrate
+from nlctf_gpu.datatypes.geometry import resolve_grid
 from nlctf_gpu.devices import select_device
-from nlctf_gpu.geometry import resolve_grid
+from nlctf_gpu.inspection.statistics import measure_statistics
 from nlctf_gpu.methods.cube_options import cube_layout
 from nlctf_gpu.methods.nlctf import CUTS, MATCHED_COMPONENTS, RHO
 from nlctf_gpu.methods.nlctf_paper import penalty_of
@@ -16,6 +15,7 @@ from nlctf_gpu.priors import cubes, turned
 from nlctf_gpu.priors.tv import Coupling, denoise_tv, zero_dual
 from nlctf_gpu.projection.builtin import BuiltinProjector
 from nlctf_gpu.projection.system import System
+from nlctf_gpu.support.arrays import to_numpy
 
 from . import plain_cubes
 from .bench import TARGET_HEADER, Bench, at_least
@@ -117,16 +117,16 @@ def report(bench: Bench) -> None:
 
 def _inputs(bench: Bench) -> tuple[np.ndarray, np.ndarray]:
     """The channels and their components in units of the noise, as noisy as a prior step meets them."""
-    calibration, phantom = calibrate([bench.case.scan]), nl.thorax_phantom(bench.case.size)
+    statistics, phantom = measure_statistics([bench.case.scan]), nl.thorax_phantom(bench.case.size)
     system = System(
         select_device("cpu"),
         bench.case.scan.geometry,
         resolve_grid(bench.case.scan.geometry, **bench.case.grid),
     )
-    noise = calibration.channel_noise / system.centre_response**0.5
+    noise = statistics.channel_noise / system.centre_response**0.5
     channels = nl.true_images(phantom).volume / noise[:, None, None]
     channels += np.random.default_rng(0).normal(0, 1 / RHO, channels.shape)
-    return channels, np.tensordot(calibration.basis[: calibration.components], channels, 1)
+    return channels, np.tensordot(statistics.basis[: statistics.components], channels, 1)
 
 
 def _shrink_flops(pixels: int, channels: int, members: int, ranks: list[np.ndarray]) -> float:

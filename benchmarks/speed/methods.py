@@ -4,10 +4,10 @@ import statistics
 import time
 from itertools import pairwise
 
-from nlctf_gpu.calibration import calibrate
-from nlctf_gpu.engine import Engine
+from nlctf_gpu.inspection.statistics import measure_statistics
 from nlctf_gpu.methods import METHODS
-from nlctf_gpu.settings import Settings
+from nlctf_gpu.solver.engine import Engine
+from nlctf_gpu.solver.settings import Settings
 
 from .bench import Bench
 
@@ -51,7 +51,7 @@ def _stages(bench: Bench, method: str) -> tuple[float, float, dict[str, float], 
     settings = Settings(method, iterations=1 + bench.repeats, **bench.case.grid)
     with Engine(device, scan.geometry, settings) as engine:
         started = time.perf_counter()
-        timings = engine.reconstruct(scan, calibrate([scan]), [mark]).timings
+        timings = engine.reconstruct(scan, measure_statistics([scan]), [mark]).timings
     compiling = timings.get("compile", 0.0)
     start = marks[0]["total"] - started if marks else timings["total"] - compiling
     iteration = {

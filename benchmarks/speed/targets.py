@@ -8,8 +8,8 @@ from importlib.util import find_spec
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from nlctf_gpu.datatypes.geometry import resolve_grid
 from nlctf_gpu.devices import select_device
-from nlctf_gpu.geometry import resolve_grid
 from nlctf_gpu.projection import make_projector
 
 from .bench import TARGET_HEADER, Bench, at_least, at_most, threads

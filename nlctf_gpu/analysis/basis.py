@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import real_array, to_numpy
+from ..datatypes.maps import GRAMS_PER_ML, checked_basis, checked_names, checked_units
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import checked_spectrum
 from ..errors import InputError, InputWarning
 from ..files import PathLike
 from ..materials.attenuation import customary_unit
-from ..materials.maps import GRAMS_PER_ML, checked_basis, checked_names, checked_units
 from ..materials.spectrum import Numbers, flat_spectrum, mean_mass_attenuation, resolve_bins
-from ..result import Reconstruction
-from ..scan import checked_spectrum
-from ..validation import non_negative_number, one_of
+from ..support.arguments import non_negative_number, one_of
+from ..support.arrays import real_array, to_numpy
 
 FRACTION = "fraction"
 

@@ -5,11 +5,11 @@ from itertools import cycle
 
 import numpy as np
 
-from ..api import placed_like
-from ..arrays import real_array, to_numpy, usable_as_float32
+from ..datatypes.maps import MaterialMaps
+from ..datatypes.result import Reconstruction
+from ..devices import placed_like
 from ..errors import InputError
-from ..materials.maps import MaterialMaps
-from ..result import Reconstruction
+from ..support.arrays import real_array, to_numpy, usable_as_float32
 from .basis import Basis, require_result
 from .nnls import nnls
 

@@ -14,14 +14,14 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
 from matplotlib.text import Text
 
-from ..arrays import to_numpy
+from ..datatypes.maps import MaterialMaps
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
 from ..errors import InputError
 from ..files import PathLike
 from ..files.atomic import atomic_output, check_output
 from ..files.text import printable
-from ..materials.maps import MaterialMaps
-from ..result import Reconstruction
-from ..scan import Scan
+from ..support.arrays import to_numpy
 from .decomposition import colour_rendering, display_peaks, material_colours
 
 Window = tuple[float, float]

@@ -7,10 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import real_array, to_numpy, usable_as_float32
+from ..datatypes.maps import MaterialMaps
+from ..datatypes.result import Reconstruction
 from ..errors import InputError
-from ..materials.maps import MaterialMaps
-from ..result import Reconstruction
+from ..support.arrays import real_array, to_numpy, usable_as_float32
 from .phase_congruency import phase_congruency
 
 Images = np.ndarray | Reconstruction | MaterialMaps

@@ -14,7 +14,7 @@ import typer
 from ..errors import InputError
 from ..jobs.request import CHECKPOINT_SECONDS, Request
 from ..methods import METHODS
-from ..settings import Settings
+from ..solver.settings import Settings
 
 Method = Annotated[str | None, typer.Option(metavar="NAME", help=f"{', '.join(METHODS)}. [default: nlctf]")]
 Size = Annotated[

@@ -10,9 +10,9 @@ import typer
 from ..analysis.basis import FRACTION, Basis
 from ..analysis.decomposition import PAPER_MATERIALS, basis_for
 from ..analysis.decomposition import decompose as decompose_images
+from ..datatypes.result import Reconstruction
 from ..errors import InputError
 from ..materials.attenuation import customary_unit
-from ..result import Reconstruction
 from .outputs import default_output, print_table, report_written, require_distinct
 
 _AMOUNT = re.compile(r"([^=]+?)\s*(?:=\s*(\d*\.?\d+(?:[eE][+-]?\d+)?)\s*([^\d\s.,=][^=]*)?)?")

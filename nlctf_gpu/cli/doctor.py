@@ -9,7 +9,7 @@ from .outputs import print_table
 
 if TYPE_CHECKING:
     from ..devices.base import Device
-    from ..diagnostics.findings import Finding
+    from ..doctor.findings import Finding
 
 
 def doctor(
@@ -29,7 +29,7 @@ def doctor(
         return
 
     from ..devices.cpu import CpuDevice
-    from ..diagnostics.installation import examine_installation
+    from ..doctor.installation import examine_installation
 
     parts = examine_installation()
     print_table([(p.name, "ok" if p.is_present else "missing", p.detail) for p in parts.values()], 3)
@@ -45,7 +45,7 @@ def doctor(
 def _check_gpus(cpu: "Device | None", missing: list[str]) -> None:
     from ..devices import visible_gpus
     from ..devices.cuda import LIBRARIES, CudaDevice
-    from ..diagnostics.findings import examine_gpu
+    from ..doctor.findings import examine_gpu
 
     failures = [f"{name} is missing" for name in missing if name in LIBRARIES]
     for index, name in enumerate(visible_gpus()):
@@ -76,8 +76,8 @@ def _row(finding: "Finding") -> tuple[str, ...]:
 def _compile(architectures: list[str], channels: int) -> None:
     from ..devices.launch_plan import ARCHITECTURES, plan_launch
     from ..devices.nvrtc import compile_ahead
-    from ..diagnostics.catalogue import default_builds
-    from ..validation import MAX_CHANNELS, one_of, whole_number
+    from ..doctor.catalogue import default_builds
+    from ..support.arguments import MAX_CHANNELS, one_of, whole_number
 
     whole_number(channels, "--channels", 1, MAX_CHANNELS)
     for architecture in architectures:

@@ -24,9 +24,9 @@ def show(
 ) -> None:
     """Draw a scan, a result or material maps."""
     from ..analysis import figures
+    from ..datatypes.maps import MaterialMaps
+    from ..datatypes.scan import Scan
     from ..files.readers import open_any
-    from ..materials.maps import MaterialMaps
-    from ..scan import Scan
 
     limits = None if window is None else _parse_window(window)
     with open_any(file) as reader:

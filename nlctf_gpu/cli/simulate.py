@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from ..datatypes.geometry import Geometry
+from ..datatypes.maps import MaterialMaps
 from ..errors import InputError
-from ..geometry import Geometry
-from ..materials.maps import MaterialMaps
 from ..materials.spectrum import tube_spectrum
 from ..simulation import acquisition
 from .outputs import report_written, require_distinct

@@ -2,8 +2,8 @@
 
 import re
 
-from ..arrays import Array
 from ..errors import InputError, NoGpuError
+from ..support.arrays import Array, is_device_array, to_numpy
 from .base import Device
 
 
@@ -29,7 +29,7 @@ def select_device(name: str, threads: int | None = None) -> Device:
             return CpuDevice(threads, reason=error.cause)
         raise NoGpuError(f"device {name!r} is not usable: {error}") from None
 
-    from ..diagnostics.selfcheck import require_working_kernels
+    from ..doctor.selfcheck import require_working_kernels
 
     require_working_kernels(device)
     return device
@@ -40,6 +40,15 @@ def device_holding(array: Array) -> Device:
     from .cuda import CudaDevice
 
     return CudaDevice(array.device.id)
+
+
+def placed_like(given: Array, computed: Array) -> Array:
+    """`computed`, on the host or the GPU that `given` is on."""
+    if not is_device_array(given):
+        return to_numpy(computed)
+    home = device_holding(given)
+    with home.active():
+        return home.asarray(computed)
 
 
 def visible_gpus() -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .kernel import Kernel
 
 P = ParamSpec("P")

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ..arrays import Array, to_numpy
 from ..errors import DeviceError, InputError
-from ..resources import available_cores, available_memory
+from ..support.arrays import Array, to_numpy
+from ..support.resources import available_cores, available_memory
 from . import host_build
 from .base import Device
 from .kernel import Kernel, checked_arguments, parameters_of

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, is_device_array, to_numpy
 from ..errors import DeviceError, NoGpuError
+from ..support.arrays import Array, is_device_array, to_numpy
 from .base import Device
 from .driver import find_driver
 from .kernel import Kernel, checked_arguments

@@ -20,7 +20,7 @@ _DTYPES: dict[str, type[np.generic]] = {"float": np.float32, "int": np.int32, "l
 
 @dataclass(frozen=True)
 class Kernel:
-    """`kernels/<name>.cu`, whose one entry point has that name too.
+    """`kernels/*/<name>.cu`, whose one entry point has that name too.
 
     `regions` are the sizes in bytes of its TEAM_MEMORY regions on CUDA, the most valuable first; the
     CUDA build asserts that they suffice. The first `on_chip` of them are worth shared memory.
@@ -55,7 +55,7 @@ def _joined(filename: str, target: Target, included: set[str]) -> str:
             lines.append(line)
             continue
         header = f"{include[1]}_{target}.h"  # primitives have a file for each target
-        if not (KERNEL_FOLDER / header).exists():
+        if header not in kernel_files():
             header = f"{include[1]}.h"
         if header not in included:
             included.add(header)
@@ -65,8 +65,17 @@ def _joined(filename: str, target: Target, included: set[str]) -> str:
 
 
 @functools.cache
+def kernel_files() -> dict[str, Path]:
+    """Every source and header by its name, which is unique, so that an include needs no folder."""
+    paths = sorted(path for path in KERNEL_FOLDER.glob("*/*") if path.suffix in (".cu", ".h"))
+    by_name = {path.name: path for path in paths}
+    assert len(by_name) == len(paths), "two files in kernels/ share a name"
+    return by_name
+
+
+@functools.cache
 def _read(filename: str) -> str:
-    return (KERNEL_FOLDER / filename).read_text(encoding="utf-8")
+    return kernel_files()[filename].read_text(encoding="utf-8")
 
 
 @functools.cache

@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 
 from ..importing.formats import open_contents
-from ..summary import describe_beam, describe_geometry
 from . import hdf5, maps, results, scans
 from .guards import readable_file
 from .readers import Reader, open_any
+from .summary import describe_beam, describe_geometry
 
 _MOST_ITEMS = 200
 

@@ -9,11 +9,11 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 from numpy.lib import format as npy_format
 
-from ..arrays import to_numpy
+from ..datatypes.maps import MaterialMaps
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
 from ..errors import InputError
-from ..materials.maps import MaterialMaps
-from ..result import Reconstruction
-from ..scan import Scan
+from ..support.arrays import to_numpy
 from . import PathLike, maps, results, scans
 from .atomic import atomic_output, require_disk_space
 from .geometries import length_names

@@ -4,9 +4,9 @@ from dataclasses import MISSING, fields
 
 import h5py
 
+from ..datatypes.geometry import GEOMETRY_KINDS, Geometry
 from ..errors import InputError
-from ..geometry import GEOMETRY_KINDS, Geometry
-from ..validation import one_of
+from ..support.arguments import one_of
 from . import hdf5
 
 _KIND_SYNONYMS = {

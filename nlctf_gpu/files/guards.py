@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DeviceError, InputError
-from ..resources import available_memory
+from ..support.resources import available_memory
 from . import PathLike
 
 # Deflate packs at best 1032 bytes into one, so a file that claims more does not hold its data.

@@ -11,8 +11,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..arrays import is_device_array, to_numpy
 from ..errors import InputError
+from ..support.arrays import is_device_array, to_numpy
 from ..version import __version__
 from . import PathLike
 from .atomic import atomic_output, require_disk_space

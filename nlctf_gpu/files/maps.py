@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import h5py
 import numpy as np
 
-from ..arrays import to_numpy
+from ..datatypes.maps import MaterialMaps
 from ..errors import InputError
-from ..materials.maps import MaterialMaps
-from ..validation import positive_number
+from ..support.arguments import positive_number
+from ..support.arrays import to_numpy
 from . import PathLike, hdf5
 from .results import ResultReader
 

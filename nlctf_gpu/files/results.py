@@ -9,11 +9,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..api import record_of_stack
-from ..arrays import to_numpy
+from ..datatypes.result import Reconstruction, record_of_stack
 from ..errors import InputError, InputWarning
-from ..result import Reconstruction
-from ..validation import positive_number
+from ..support.arguments import positive_number
+from ..support.arrays import to_numpy
 from . import PathLike, hdf5
 from .geometries import read_geometry, write_geometry
 from .scans import read_bins

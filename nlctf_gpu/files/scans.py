@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import h5py
 import numpy as np
 
-from ..arrays import to_numpy
+from ..datatypes.scan import Scan, check_sinogram_shape, checked_bins, checked_spectrum
 from ..errors import InputError
-from ..scan import Scan, check_sinogram_shape, checked_bins, checked_spectrum
-from ..validation import MAX_SLICES
+from ..support.arguments import MAX_SLICES
+from ..support.arrays import to_numpy
 from . import PathLike, hdf5
 from .geometries import read_geometry, write_geometry
 

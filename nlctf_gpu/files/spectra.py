@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from ..datatypes.scan import checked_spectrum
 from ..errors import InputError
-from ..scan import checked_spectrum
 from . import PathLike
 from .hdf5 import naming
 from .text import read_table

@@ -1,9 +1,9 @@
 """`load`, `save` and `export`. They import their libraries when called, to keep `import nlctf_gpu` quick."""
 
+from ..datatypes.maps import MaterialMaps
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
 from ..errors import InputError
-from ..materials.maps import MaterialMaps
-from ..result import Reconstruction
-from ..scan import Scan
 from . import PathLike
 
 

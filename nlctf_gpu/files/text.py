@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, InputWarning
-from ..validation import one_of
+from ..support.arguments import one_of
 from . import PathLike
 from .guards import readable_file
 

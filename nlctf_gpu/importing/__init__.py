@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+from ..datatypes.scan import Scan
 from ..files import PathLike
-from ..scan import Scan
-from ..validation import one_of
+from ..support.arguments import one_of
 from .options import ImportOptions
 
 

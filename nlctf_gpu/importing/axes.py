@@ -8,7 +8,7 @@ from itertools import permutations
 import numpy as np
 
 from ..errors import InputError
-from ..validation import MAX_CHANNELS, one_of
+from ..support.arguments import MAX_CHANNELS, one_of
 from .items import Item
 
 AXES = ("slice", "channel", "view", "detector")

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment import axis_column
+from ..datatypes.geometry import GEOMETRY_KINDS, Geometry
 from ..errors import InputError, InputWarning
 from ..files import PathLike, text
 from ..files.geometries import geometry_kind, length_names
 from ..files.hdf5 import naming
-from ..geometry import GEOMETRY_KINDS, Geometry
-from ..validation import MAX_VIEWS, finite_number
+from ..inspection.alignment import axis_column
+from ..support.arguments import MAX_VIEWS, finite_number
 from .inputs import Inputs
 from .items import Item
 from .layouts import Source

@@ -9,18 +9,18 @@ from typing import Any, cast
 import numpy as np
 from tqdm import tqdm
 
-from ..alignment import find_offset
-from ..checks import check_scan, not_line_integrals
+from ..datatypes.geometry import Geometry
+from ..datatypes.scan import Scan, check_sinogram_shape, checked_bins
 from ..errors import InputError, InputWarning
 from ..files import PathLike
 from ..files.guards import require_memory
 from ..files.scans import write_scan, write_scan_slices
 from ..files.spectra import read_spectrum
-from ..geometry import Geometry
+from ..files.summary import describe_beam, describe_geometry
+from ..inspection.alignment import find_offset
+from ..inspection.mistakes import check_scan, not_line_integrals
 from ..raw import fill_masked
-from ..scan import Scan, check_sinogram_shape, checked_bins
-from ..summary import describe_beam, describe_geometry
-from ..validation import MAX_CHANNELS, MAX_SLICES, whole_number
+from ..support.arguments import MAX_CHANNELS, MAX_SLICES, whole_number
 from .axes import Known, Oriented, orient
 from .correction import Readings, correct
 from .geometry import angles_deg, build_geometry, given_settings, overlaid

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import real_array, to_numpy
 from ..errors import InputError
 from ..files import text
-from ..validation import whole_number
+from ..support.arguments import whole_number
+from ..support.arrays import real_array, to_numpy
 from .formats import open_contents, try_contents
 from .items import Contents, Item, in_memory
 from .layouts import Source, main_array, recognise

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, InputWarning
 from ..files.text import normal_key
-from ..validation import one_of
+from ..support.arguments import one_of
 from .axes import Oriented, orient_like
 from .correction import Readings, as_readings, mean_frame
 from .inputs import Inputs, is_name, selection

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..files import PathLike
-from ..settings import Settings
+from ..solver.settings import Settings
 from .request import CHECKPOINT_SECONDS, BatchOutcome, Request
 
 logger = logging.getLogger("nlctf_gpu")

@@ -9,21 +9,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..engine import slice_bytes
+from ..datatypes.geometry import resolve_grid
 from ..errors import DeviceError, InputError, InputWarning
 from ..files import hdf5
 from ..files.atomic import atomic_output, check_output, require_disk_space
 from ..files.results import open_result, result_writer
 from ..files.scans import ScanReader
-from ..geometry import resolve_grid
-from ..settings import Settings
+from ..solver.engine import slice_bytes
+from ..solver.settings import Settings
 from ..version import __version__
 from .recipe import RELEASE, SCAN_DIGEST, Recipe, changes, settings_recipe
 from .releases import as_released, former_settings, with_former_defaults
 from .request import BatchOutcome, Request, Status
 from .saved import SavedWork
 from .work_folder import WorkFolder
-from .worker import Task, calibrate_scan, reconstruct_slice, survey_scan
+from .worker import Task, inspect_scan, reconstruct_slice, survey_scan
 
 # Yields tasks that may run at once. When all are done it is sent the value of the last.
 Stages: TypeAlias = Generator[Iterable[Task], Any, None]
@@ -118,7 +118,7 @@ class Job:
             return
 
         settings, recipe = self._own_or_inherited(recipe)
-        calibration = yield [partial(calibrate_scan, path=path, settings=settings)]
+        statistics = yield [partial(inspect_scan, path=path, settings=settings)]
         saved = self._begin(recipe)
         finished = saved.intact_slices()
         self.found_slices = len(finished)
@@ -131,7 +131,7 @@ class Job:
             reconstruct_slice,
             path=path,
             settings=settings,
-            calibration=calibration,
+            statistics=statistics,
             saved=saved,
             checkpoint_seconds=request.checkpoint_seconds,
         )

@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..datatypes.geometry import Geometry, resolve_grid
+from ..datatypes.scan import Scan
 from ..errors import InputError
 from ..files.scans import ScanReader
-from ..geometry import Geometry, resolve_grid
-from ..scan import Scan
-from ..settings import Settings
+from ..solver.settings import Settings
 
 Recipe: TypeAlias = dict[str, Any]  # flat, and equal to its own round trip through JSON
 

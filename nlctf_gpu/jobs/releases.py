@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, replace
 
-from ..settings import Settings
+from ..solver.settings import Settings
 from .recipe import RELEASE, Recipe
 from .request import Request
 

@@ -6,9 +6,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ..geometry import ParallelBeam, resolve_grid
-from ..settings import Settings
-from ..validation import non_negative_number
+from ..datatypes.geometry import ParallelBeam, resolve_grid
+from ..solver.settings import Settings
+from ..support.arguments import non_negative_number
 
 CHECKPOINT_SECONDS = 30.0
 

@@ -11,7 +11,7 @@ from ..devices import select_device
 from ..errors import InputError
 from ..files.atomic import check_output
 from ..methods import METHODS
-from ..validation import whole_number
+from ..support.arguments import whole_number
 from .driver import run_jobs
 from .job import Job
 from .pool import Pool, ThisProcess

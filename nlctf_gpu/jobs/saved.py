@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, to_numpy
+from ..datatypes.result import Reconstruction
 from ..errors import InputError, InputWarning
 from ..files.atomic import atomic_output
 from ..files.guards import reading
 from ..methods.base import Method
 from ..methods.loop import Run
-from ..result import Reconstruction
+from ..support.arrays import Array, to_numpy
 
 FORMAT_VERSION = 1
 _RECORD = "__record__"

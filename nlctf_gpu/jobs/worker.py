@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..calibration import Calibration
+from ..datatypes.geometry import Geometry
 from ..devices import select_device
 from ..devices.base import Device
-from ..engine import Engine
 from ..errors import InputError, InputWarning
 from ..files.scans import open_scan
-from ..geometry import Geometry
+from ..inspection.statistics import ScanStatistics
 from ..methods.loop import Observer
-from ..settings import Settings
+from ..solver.engine import Engine
+from ..solver.settings import Settings
 from .recipe import Contents, checksum, naming_slice, read_contents
 from .saved import Checkpointer, SavedWork
 
@@ -70,7 +70,7 @@ def survey_scan(worker: Worker, path: Path) -> Contents:
         return read_contents(reader)
 
 
-def calibrate_scan(worker: Worker, path: Path, settings: Settings) -> Calibration:
+def inspect_scan(worker: Worker, path: Path, settings: Settings) -> ScanStatistics:
     with open_scan(path) as reader:
         engine = worker.engine(reader.geometry, settings)
         return engine.prepare(reader.read_slice, reader.slices or 1, reader.channels)
@@ -82,7 +82,7 @@ def reconstruct_slice(
     index: int,
     expected_checksum: int,
     settings: Settings,
-    calibration: Calibration,
+    statistics: ScanStatistics,
     saved: SavedWork,
     checkpoint_seconds: float,
 ) -> None:
@@ -95,7 +95,7 @@ def reconstruct_slice(
     checkpointer = Checkpointer(saved, index, checkpoint_seconds)
     with naming_slice(index, slices):
         result = worker.engine(scan.geometry, settings).reconstruct(
-            scan, calibration, [checkpointer, *worker.observers], checkpointer.resumed
+            scan, statistics, [checkpointer, *worker.observers], checkpointer.resumed
         )
     with worker.device.active():
         saved.write_slice(index, replace(result, timings=checkpointer.with_earlier(result.timings)))

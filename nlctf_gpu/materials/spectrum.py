@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import real_array
+from ..datatypes.scan import checked_bins
 from ..errors import InputError
-from ..scan import checked_bins
-from ..validation import MAX_CHANNELS, non_negative_number, positive_number
+from ..support.arguments import MAX_CHANNELS, non_negative_number, positive_number
+from ..support.arrays import real_array
 from .attenuation import TABLE_RANGE_KEV, mass_attenuation
 
 Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..calibration import Calibration
 from ..devices.base import Device
+from ..inspection.statistics import ScanStatistics
 from ..projection.system import System
+from ..support.arrays import Array
 
 # Device arrays by name, always with "image". A checkpoint stores this and nothing else.
 State: TypeAlias = dict[str, Array]
@@ -24,7 +24,7 @@ class Problem:
     system: System
     sinogram: Array
     valid: Array | None
-    calibration: Calibration
+    statistics: ScanStatistics
     strength: float
     margin: int = 0  # pixels around the image that the caller asked for
 
@@ -42,7 +42,7 @@ class Problem:
 
         Regularisation that is stated in this unit follows the dose, the views and the pixel size.
         """
-        return self.calibration.channel_noise / self.system.centre_response**0.5
+        return self.statistics.channel_noise / self.system.centre_response**0.5
 
     def by_channel(self, values: np.ndarray) -> Array:
         """One host value a channel, on the device and shaped to scale an image or a sinogram."""
@@ -50,7 +50,7 @@ class Problem:
 
     def ray_weights(self) -> Array:
         """One over each ray's variance, and 0 for masked rays."""
-        weights = self.calibration.noise.weights(self.device, self.sinogram)
+        weights = self.statistics.noise.weights(self.device, self.sinogram)
         return weights if self.valid is None else weights * self.valid
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, to_numpy
+from ..support.arrays import Array, to_numpy
 from .base import Problem
 from .weighted_fit import WeightedFit, mixed
 
@@ -18,12 +18,12 @@ class ComponentSpace:
     """The rows of `basis` are orthonormal mixtures of the channels, each divided by its noise."""
 
     def __init__(self, problem: Problem, components: int) -> None:
-        device, calibration = problem.device, problem.calibration
+        device, statistics = problem.device, problem.statistics
         noise = problem.by_channel(problem.image_noise)
         with device.stage("data"):
             sinogram = problem.sinogram / noise
             # One plane of weights serves all components: that of the channels' mean variance.
-            variances = 1.0 / (calibration.noise.weights(device, problem.sinogram) * noise**2)
+            variances = 1.0 / (statistics.noise.weights(device, problem.sinogram) * noise**2)
             weights = 1.0 / variances.mean(axis=0, keepdims=True)
             if problem.valid is not None:
                 is_shared = bool((problem.valid == problem.valid[:1]).all())
@@ -31,8 +31,8 @@ class ComponentSpace:
             certainty = WeightedFit.certainty_of(problem.system, weights.mean(axis=0, keepdims=True))
             image = problem.system.fbp(sinogram, "hann")
 
-            self.basis = calibration.basis[: components or calibration.components]
-            if not components and len(rest := calibration.basis[len(self.basis) :]):
+            self.basis = statistics.basis[: components or statistics.components]
+            if not components and len(rest := statistics.basis[len(self.basis) :]):
                 remainder = mixed(device.asarray(rest), image) * certainty**0.5
                 self.basis = np.concatenate(
                     [self.basis, local_components(to_numpy(_halved(remainder))) @ rest]

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from ..datatypes.geometry import Grid
 from ..errors import InputError
-from ..geometry import Grid
 from ..priors.cubes import CubeLayout
-from ..validation import check_fields, whole_number
+from ..support.arguments import check_fields, whole_number
 
 
 @dataclass(frozen=True)

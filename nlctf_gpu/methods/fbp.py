@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..projection.fbp import WINDOWS
-from ..validation import one_of
+from ..support.arguments import one_of
 from .base import Method, State
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from ..arrays import Array
 from ..priors.l0_gradient import smooth_l0
-from ..validation import positive_number
+from ..support.arguments import positive_number
+from ..support.arrays import Array
 from .base import State
 from .tdl import TdlOptions, TensorDictionary
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from ..arrays import Array
 from ..errors import InputError
+from ..support.arrays import Array
 from .base import Method, State
 
 

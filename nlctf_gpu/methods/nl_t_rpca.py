@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-from ..arrays import Array
 from ..priors.cubes import KbrPenalty, match_patches, reference_positions
 from ..priors.groups import kbr_of_groups
-from ..validation import non_negative_number, positive_number, whole_number
+from ..support.arguments import non_negative_number, positive_number, whole_number
+from ..support.arrays import Array
 from .base import Problem, State
 from .cube_options import CubeOptions, cube_layout
 from .split import SplitMethod

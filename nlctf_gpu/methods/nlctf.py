@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..priors.cubes import Cuts, hosvd_shrink, reference_positions
 from ..priors.edges import ripple, steepness
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
+from ..support.arrays import Array
 from .base import Method, Problem, State
 from .components import ComponentSpace
 from .cube_options import CubeOptions, cube_layout
@@ -87,7 +87,7 @@ class Nlctf(Method[NlctfOptions]):
 
     def can_continue(self, state: State) -> bool:
         """Release 0.1.0 stored no basis, and may have found other components in the slice itself."""
-        shared = self.options.components or self.problem.calibration.components
+        shared = self.options.components or self.problem.statistics.components
         return "basis" in state or len(state["image"]) == len(self._space.basis) <= shared
 
     def _matches(self, image: Array, shift: int) -> Array:

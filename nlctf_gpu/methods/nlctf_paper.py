@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, InputWarning
 from ..priors.cubes import KbrPenalty, kbr_update, match_patches, reference_positions
-from ..validation import non_negative_number, positive_number, whole_number
+from ..support.arguments import non_negative_number, positive_number, whole_number
 from .base import Method, Problem, State
 from .cube_options import CubeOptions, cube_layout
 from .sart import SartOptions, SartPass

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError
 from ..projection.base import Projector
 from ..projection.system import System
-from ..validation import check_fields, positive_number, whole_number
+from ..support.arguments import check_fields, positive_number, whole_number
+from ..support.arrays import Array
 from .base import Method, State
 
 _GOLDEN = (5**0.5 - 1) / 2

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import ClassVar, Protocol, TypeVar
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .base import Method, Problem, State
 from .weighted_fit import WeightedFit
 

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..arrays import Array
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import reference_positions
-from ..validation import positive_number, whole_number
+from ..support.arguments import positive_number, whole_number
+from ..support.arrays import Array
 from .base import Problem, State
 from .cube_options import CubeOptions, cube_layout
 from .split import SplitMethod

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
 
-from ..arrays import Array
 from ..errors import InputError
 from ..priors.cubes import CubeLayout, reference_positions
 from ..priors.dictionary import ATOM_BLOCK, code_patches
 from ..priors.kcpd import learn_dictionary
-from ..validation import check_fields, positive_number, whole_number
+from ..support.arguments import check_fields, positive_number, whole_number
+from ..support.arrays import Array
 from .base import Problem, State
 from .split import SplitMethod
 

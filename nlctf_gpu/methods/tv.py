@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..arrays import Array
 from ..priors.tv import Coupling, denoise_tv, zero_dual
-from ..validation import check_fields, non_negative_number
+from ..support.arguments import check_fields, non_negative_number
+from ..support.arrays import Array
 from .base import Method, Problem, State
 from .weighted_fit import WeightedFit
 

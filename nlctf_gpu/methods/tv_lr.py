@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..arrays import Array
 from ..priors.low_rank import shrink_singular_values
 from ..priors.tv import Coupling, denoise_tv, zero_dual
-from ..validation import check_fields, non_negative_number
+from ..support.arguments import check_fields, non_negative_number
+from ..support.arrays import Array
 from .base import Problem, State
 from .split import SplitMethod
 

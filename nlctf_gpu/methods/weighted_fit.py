@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..projection.system import System
+from ..support.arrays import Array
 from .base import Problem, State
 
 _LEAST_CERTAINTY = 0.02  # of the typical pixel's

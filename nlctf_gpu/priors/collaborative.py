@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device
 from ..devices.kernel import Kernel
+from ..support.arrays import Array
 from .cubes import CubeLayout, average_of_cubes, match_patches
 
 

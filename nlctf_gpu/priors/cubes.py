@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
+from ..support.arrays import Array
 
 _WEIGHT_UNIT = 2**20  # as in cube.h
 _PEAK_UNITS = 2**28  # an estimate may overshoot the image's peak sevenfold before it is clipped

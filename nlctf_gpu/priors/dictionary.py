@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device
 from ..devices.kernel import Kernel
+from ..support.arrays import Array
 from .cubes import average_of_cubes
 
 ATOM_BLOCK = 32  # as in sparse_code.cu

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device
+from ..support.arrays import Array
 
 _BLUR_REACH = 4  # a binomial blur, with a sigma of 1.4 pixels
 

@@ -1,8 +1,8 @@
 """The KBR penalty on 4-D groups, whose modes are row, column, channel and member."""
 
-from ..arrays import Array
 from ..devices.base import Device
 from ..devices.kernel import Kernel
+from ..support.arrays import Array
 from .cubes import CubeLayout, KbrPenalty, average_of_cubes
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device
+from ..support.arrays import Array
 from .dictionary import ATOM_BLOCK, code_patches
 
 _ROUNDS = 12

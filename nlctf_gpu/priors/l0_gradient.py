@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device
+from ..support.arrays import Array
 
 _FIRST_COUPLING, _GROWTH, _STEPS = 0.05, 2.0, 12
 

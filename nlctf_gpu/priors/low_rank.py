@@ -1,7 +1,7 @@
 """The nuclear norm of the matrix with one row for each channel."""
 
-from ..arrays import Array
 from ..devices.base import Device
+from ..support.arrays import Array
 
 
 def shrink_singular_values(device: Device, image: Array, weight: float) -> Array:

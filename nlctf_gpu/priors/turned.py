@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
+from ..support.arrays import Array
 from .cubes import CubeLayout, candidate_bytes
 
 POSITION_BITS = 28  # as in turns.h

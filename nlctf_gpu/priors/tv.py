@@ -5,9 +5,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ..arrays import Array
 from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
+from ..support.arrays import Array
 
 TV_KERNEL = Kernel("tv_step", threads=256)
 _MARGIN = 16  # as in tv_step.cu

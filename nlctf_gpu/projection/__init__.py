@@ -3,11 +3,11 @@
 import logging
 import math
 
+from ..datatypes.geometry import CurvedFanBeam, FanBeam, Geometry, Grid
 from ..devices.base import Device
-from ..diagnostics.selfcheck import require_working_astra
+from ..doctor.selfcheck import require_working_astra
 from ..errors import InputError
-from ..geometry import CurvedFanBeam, FanBeam, Geometry, Grid
-from ..validation import one_of
+from ..support.arguments import one_of
 from .astra import AstraProjector, load_astra
 from .base import Projector
 from .builtin import BuiltinProjector

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam
 from ..devices.base import Device
 from ..errors import DeviceError, InputError
-from ..geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam
+from ..support.arrays import Array
 from .base import CM_PER_MM, Projector
 
 _OLDEST = (2, 5)  # the first to link 2D arrays that are on a GPU

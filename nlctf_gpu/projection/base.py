@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
+from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, fan_angles, ray_spacing_mm
 from ..devices.base import Device
-from ..geometry import CurvedFanBeam, Geometry, Grid, fan_angles, ray_spacing_mm
+from ..support.arrays import Array
 
 CM_PER_MM = 0.1
 

@@ -5,10 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
-from ..devices.base import Device
-from ..devices.kernel import Kernel
-from ..geometry import (
+from ..datatypes.geometry import (
     CurvedFanBeam,
     Geometry,
     Grid,
@@ -17,6 +14,9 @@ from ..geometry import (
     ray_distances_mm,
     ray_spacing_mm,
 )
+from ..devices.base import Device
+from ..devices.kernel import Kernel
+from ..support.arrays import Array
 from .base import CM_PER_MM, Projector
 
 _BAND = 16  # as in lines.h

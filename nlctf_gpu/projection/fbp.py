@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, to_numpy
-from ..devices.base import Device
-from ..geometry import (
+from ..datatypes.geometry import (
     CurvedFanBeam,
     Geometry,
     Grid,
@@ -17,7 +15,9 @@ from ..geometry import (
     ray_distances_mm,
     ray_spacing_mm,
 )
-from ..validation import MAX_DETECTORS
+from ..devices.base import Device
+from ..support.arguments import MAX_DETECTORS
+from ..support.arrays import Array, to_numpy
 from .base import CM_PER_MM
 from .builtin import BuiltinProjector
 from .redundancy import ray_weights

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..geometry import Geometry, fan_angles, ray_distances_mm
+from ..datatypes.geometry import Geometry, fan_angles, ray_distances_mm
 
 _LEAST_HOLE_DEG = 10.0
 _TAPER_DEG = 20.0

@@ -4,9 +4,9 @@ from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, TypeVar
 
-from ..arrays import Array
+from ..datatypes.geometry import Geometry, Grid, ray_spacing_mm
 from ..devices.base import Device
-from ..geometry import Geometry, Grid, ray_spacing_mm
+from ..support.arrays import Array
 from . import make_projector
 from .base import CM_PER_MM
 from .fbp import Fbp

@@ -6,10 +6,11 @@ import warnings
 import numpy as np
 
 from ..api import project
-from ..arrays import real_array, to_numpy
+from ..datatypes.geometry import Geometry, require_geometry
+from ..datatypes.maps import GRAMS_PER_ML, MaterialMaps
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan, checked_bins, checked_spectrum
 from ..errors import InputError, InputWarning
-from ..geometry import Geometry, require_geometry
-from ..materials.maps import GRAMS_PER_ML, MaterialMaps
 from ..materials.spectrum import (
     Numbers,
     attenuation_by_bin,
@@ -18,9 +19,8 @@ from ..materials.spectrum import (
     resolve_bins,
     tube_spectrum,
 )
-from ..result import Reconstruction
-from ..scan import Scan, checked_bins, checked_spectrum
-from ..validation import MAX_IMAGE_SIDE, whole_number
+from ..support.arguments import MAX_IMAGE_SIDE, whole_number
+from ..support.arrays import real_array, to_numpy
 from .protocol import PAPER_BIN_EDGES_KEV, PAPER_PHOTONS, paper_geometry
 from .thorax import thorax_phantom
 

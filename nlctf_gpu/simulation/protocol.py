@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..geometry import FanBeam
-from ..validation import MAX_DETECTORS, MAX_VIEWS, whole_number
+from ..datatypes.geometry import FanBeam
+from ..support.arguments import MAX_DETECTORS, MAX_VIEWS, whole_number
 
 PAPER_BIN_EDGES_KEV = (16.0, 22.0, 25.0, 28.0, 31.0, 34.0, 37.0, 41.0, 50.0)
 PAPER_PHOTONS = 2e4

@@ -8,8 +8,8 @@ from random import Random
 
 import numpy as np
 
-from ..materials.maps import MaterialMaps
-from ..validation import MAX_IMAGE_SIDE, positive_number, whole_number
+from ..datatypes.maps import MaterialMaps
+from ..support.arguments import MAX_IMAGE_SIDE, positive_number, whole_number
 from .canvas import Canvas, Shape, mesh, oval, stroke
 from .protocol import paper_geometry
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.gpu_model import CARDS, bound_on
-from nlctf_gpu.diagnostics.catalogue import CATALOGUE
+from nlctf_gpu.doctor.catalogue import CATALOGUE
 
 
 @pytest.mark.parametrize("name", CATALOGUE)

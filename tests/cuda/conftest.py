@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 from nlctf_gpu.devices import driver, host_build, select_device
-from nlctf_gpu.diagnostics import selfcheck
+from nlctf_gpu.doctor import selfcheck
 from nlctf_gpu.errors import NoGpuError
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 
 import nlctf_gpu as nl
-from nlctf_gpu.arrays import is_device_array
+from nlctf_gpu.support.arrays import is_device_array
 
 
 def test_device_images_give_device_maps_and_host_metrics(cuda):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices import select_device
 from nlctf_gpu.errors import DeviceError
-from nlctf_gpu.geometry import Grid
 from nlctf_gpu.projection.system import System
 from tests.discs import fan
 

@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nlctf_gpu.arrays import to_numpy
 from nlctf_gpu.devices import select_device
 from nlctf_gpu.devices.kernel import KERNEL_FOLDER
-from nlctf_gpu.diagnostics.catalogue import CATALOGUE
-from nlctf_gpu.diagnostics.findings import against_answer, against_device, examine_gpu, relative_error
-from nlctf_gpu.diagnostics.samples import (
+from nlctf_gpu.doctor.catalogue import CATALOGUE
+from nlctf_gpu.doctor.findings import against_answer, against_device, examine_gpu, relative_error
+from nlctf_gpu.doctor.samples import (
     DEFAULT,
     PAPER,
     TINY,
@@ -21,6 +20,7 @@ from nlctf_gpu.diagnostics.samples import (
     with_turns,
 )
 from nlctf_gpu.priors.cubes import Cuts, KbrPenalty, hosvd_shrink, kbr_update, match_patches
+from nlctf_gpu.support.arrays import to_numpy
 from tests import oracles
 from tests.cuda.harness import Harness
 
@@ -29,7 +29,7 @@ PENALTY = KbrPenalty(alpha=0.01, delta=2e4, theta=250.0, epsilon=1e-3, sweeps=2)
 
 
 def test_the_catalogue_lists_every_kernel():
-    assert set(CATALOGUE) == {path.stem for path in KERNEL_FOLDER.glob("*.cu")}
+    assert set(CATALOGUE) == {path.stem for path in KERNEL_FOLDER.glob("*/*.cu")}
     for name, entry in CATALOGUE.items():
         assert {kernel.name for kernel in entry.builds(8)} == {name}
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from nlctf_gpu.devices import select_device
 from nlctf_gpu.devices.launch_plan import ARCHITECTURES, plan_launch
-from nlctf_gpu.diagnostics import samples
-from nlctf_gpu.diagnostics.catalogue import default_builds
+from nlctf_gpu.doctor import samples
+from nlctf_gpu.doctor.catalogue import default_builds
 from nlctf_gpu.priors.cubes import CubeLayout, kbr_kernel, match_kernel, shrink_kernel
 from nlctf_gpu.priors.tv import TV_KERNEL
 

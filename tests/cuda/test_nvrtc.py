@@ -13,8 +13,8 @@ from nlctf_gpu.devices.host_build import cache_folder
 from nlctf_gpu.devices.kernel import kernel_source
 from nlctf_gpu.devices.launch_plan import ARCHITECTURES, LaunchPlan, plan_launch
 from nlctf_gpu.devices.nvrtc import Resources, compile_ahead, cupy_options
-from nlctf_gpu.diagnostics import samples
-from nlctf_gpu.diagnostics.catalogue import CATALOGUE, default_builds
+from nlctf_gpu.doctor import samples
+from nlctf_gpu.doctor.catalogue import CATALOGUE, default_builds
 from nlctf_gpu.errors import DeviceError
 from nlctf_gpu.files.atomic import atomic_output
 from nlctf_gpu.priors.cubes import match_kernel

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 import nlctf_gpu as nl
-from nlctf_gpu.arrays import is_device_array, to_numpy
 from nlctf_gpu.devices import select_device
-from nlctf_gpu.diagnostics.findings import relative_error
-from nlctf_gpu.diagnostics.samples import TINY
-from nlctf_gpu.engine import Engine
+from nlctf_gpu.doctor.findings import relative_error
+from nlctf_gpu.doctor.samples import TINY
 from nlctf_gpu.errors import DeviceError
 from nlctf_gpu.methods import METHODS
-from nlctf_gpu.settings import Settings
+from nlctf_gpu.solver.engine import Engine
+from nlctf_gpu.solver.settings import Settings
+from nlctf_gpu.support.arrays import is_device_array, to_numpy
 from tests.commands import nlctf
 from tests.cuda.harness import Harness
 from tests.discs import disc_sinogram, fan, noisy

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nlctf_gpu.arrays import to_numpy
 from nlctf_gpu.devices import select_device
-from nlctf_gpu.diagnostics.catalogue import CATALOGUE
-from nlctf_gpu.diagnostics.findings import relative_error
-from nlctf_gpu.diagnostics.samples import TINY
+from nlctf_gpu.doctor.catalogue import CATALOGUE
+from nlctf_gpu.doctor.findings import relative_error
+from nlctf_gpu.doctor.samples import TINY
+from nlctf_gpu.support.arrays import to_numpy
 from tests.cuda.harness import Harness, KernelFault
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices import driver, select_device, visible_gpus
-from nlctf_gpu.diagnostics import findings, samples, selfcheck
-from nlctf_gpu.diagnostics.catalogue import CATALOGUE
+from nlctf_gpu.doctor import findings, samples, selfcheck
+from nlctf_gpu.doctor.catalogue import CATALOGUE
 from nlctf_gpu.errors import DeviceError
-from nlctf_gpu.geometry import Grid
 from nlctf_gpu.projection import make_projector
 from tests.commands import nlctf
 from tests.discs import fan
@@ -127,7 +127,7 @@ def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_m
 
 @pytest.fixture
 def whole_toolkit(monkeypatch):
-    monkeypatch.setattr("nlctf_gpu.diagnostics.installation.library_path", lambda name: f"lib{name}.so")
+    monkeypatch.setattr("nlctf_gpu.doctor.installation.library_path", lambda name: f"lib{name}.so")
 
 
 def test_doctor_checks_each_gpu_against_the_cpu(machine, cpu, few_kernels, whole_toolkit):

@@ -5,7 +5,7 @@ import pytest
 
 from nlctf_gpu.devices.cuda import COMPILE_OPTIONS
 from nlctf_gpu.devices.launch_plan import ARCHITECTURES, plan_launch
-from nlctf_gpu.diagnostics.samples import TINY
+from nlctf_gpu.doctor.samples import TINY
 from nlctf_gpu.priors.cubes import match_kernel
 from tests.cuda.harness import KernelFault
 

@@ -6,14 +6,14 @@ from scipy.ndimage import gaussian_filter
 
 import nlctf_gpu as nl
 from benchmarks import cases, quality
-from nlctf_gpu.calibration import calibrate
+from nlctf_gpu.datatypes.geometry import resolve_grid
 from nlctf_gpu.devices.cpu import CpuDevice
-from nlctf_gpu.engine import Engine
-from nlctf_gpu.geometry import resolve_grid
+from nlctf_gpu.inspection.statistics import measure_statistics
 from nlctf_gpu.methods.base import Problem
 from nlctf_gpu.methods.components import ComponentSpace, local_components
 from nlctf_gpu.projection.system import System
-from nlctf_gpu.settings import Settings
+from nlctf_gpu.solver.engine import Engine
+from nlctf_gpu.solver.settings import Settings
 from tests.discs import BODY, disc_image, disc_sinogram, fan, noisy
 
 
@@ -45,7 +45,7 @@ def test_a_small_object_with_a_spectrum_of_its_own_survives():
     k_edge = np.array([0, 0, 0, 0, 1, 0.8, 0.6, 0.5])[:, None, None]
     body = disc_sinogram(geometry, BODY[:1], 8)
     scan = nl.Scan(noisy(body + k_edge * disc_sinogram(geometry, insert, 1), 5e3), geometry)
-    from_other_slices = calibrate([nl.Scan(noisy(body, 5e3, seed=1), geometry)])
+    from_other_slices = measure_statistics([nl.Scan(noisy(body, 5e3, seed=1), geometry)])
     assert from_other_slices.components == 1
     with Engine(CpuDevice(), geometry, Settings()) as engine:
         result = engine.reconstruct(scan, from_other_slices)
@@ -56,11 +56,11 @@ def test_a_small_object_with_a_spectrum_of_its_own_survives():
 
 def test_a_checkpoint_with_other_components_is_done_again(thorax):
     scan, runs = thorax[0], []
-    calibration = calibrate([scan])
+    statistics = measure_statistics([scan])
     with Engine(CpuDevice(), scan.geometry, Settings(iterations=1)) as engine:
-        whole = engine.reconstruct(scan, calibration, [lambda _, run: runs.append(run)])
+        whole = engine.reconstruct(scan, statistics, [lambda _, run: runs.append(run)])
         state = {name: array[:2] for name, array in runs[0].state.items() if name != "basis"}
-        resumed = engine.reconstruct(scan, calibration, resume=replace(runs[0], state=state))
+        resumed = engine.reconstruct(scan, statistics, resume=replace(runs[0], state=state))
     np.testing.assert_array_equal(resumed.volume, whole.volume)
 
 
@@ -77,7 +77,7 @@ def test_a_k_edge_is_found_at_an_eighth_of_the_papers_photons():
     case = cases.k_edge(256, seed=0)
     device = CpuDevice()
     system = System(device, case.scan.geometry, resolve_grid(case.scan.geometry, **case.grid))
-    problem = Problem(system, device.asarray(case.scan.sinogram), None, calibrate([case.scan]), 1.0)
+    problem = Problem(system, device.asarray(case.scan.sinogram), None, measure_statistics([case.scan]), 1.0)
     space, every = ComponentSpace(problem, 0), ComponentSpace(problem, 8)
     kept, whole = (
         np.diff(quality.insert_contrast(case, s.to_channels(s.first_image)))[4] for s in (space, every)

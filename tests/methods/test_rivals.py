@@ -7,8 +7,8 @@ import pytest
 
 import nlctf_gpu as nl
 from nlctf_gpu.devices import host_build, select_device
-from nlctf_gpu.engine import Engine
-from nlctf_gpu.settings import Settings
+from nlctf_gpu.solver.engine import Engine
+from nlctf_gpu.solver.settings import Settings
 from tests.discs import disc_image, disc_sinogram, fan, noisy
 
 SMALL_CUBES = {"patch": 3, "matches": 7, "window": 8}

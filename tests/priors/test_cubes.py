@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from nlctf_gpu.devices import host_build
 from nlctf_gpu.devices.cpu import CpuDevice
-from nlctf_gpu.diagnostics.samples import with_turns
+from nlctf_gpu.doctor.samples import with_turns
 from nlctf_gpu.priors.cubes import (
     CubeLayout,
     Cuts,

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices import select_device, visible_gpus
-from nlctf_gpu.diagnostics.findings import astra_findings, relative_error
+from nlctf_gpu.doctor.findings import astra_findings, relative_error
 from nlctf_gpu.errors import DeviceError
-from nlctf_gpu.geometry import Grid
 from nlctf_gpu.projection import make_projector
 from nlctf_gpu.projection.astra import AstraProjector
 from tests.discs import disc_image, disc_sinogram, fan

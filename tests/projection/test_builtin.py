@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices.cpu import CpuDevice
-from nlctf_gpu.geometry import Grid
 from nlctf_gpu.projection.builtin import BuiltinProjector
 from tests.discs import disc_image, disc_sinogram, fan
 

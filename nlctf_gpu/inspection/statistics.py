@@ -6,18 +6,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from .arrays import to_numpy
-from .errors import InputError
+from ..datatypes.scan import Scan
+from ..errors import InputError
+from ..raw import fill_masked
+from ..support.arrays import to_numpy
 from .noise import HIGHEST_EXPONENT, NoiseModel, estimate_noise
-from .raw import fill_masked
-from .scan import Scan
 
 _SAMPLED_SLICES = 5
 _BIN = 8
 
 
 @dataclass(frozen=True)
-class Calibration:
+class ScanStatistics:
     """`channel_noise` is each channel's typical noise behind the object. The rows of `basis` are the
     principal components of the channels divided by it, strongest first; `components` stand above the noise.
     """
@@ -58,7 +58,7 @@ def sample_slices(read_slice: Callable[[int], Scan], slices: int) -> list[Scan]:
     return [scan for scan in scans if not masked_channels(scan)] or scans
 
 
-def calibrate(scans: Sequence[Scan]) -> Calibration:
+def measure_statistics(scans: Sequence[Scan]) -> ScanStatistics:
     """From some single slices of one scan."""
     order = np.argsort(scans[0].geometry.angles_deg % 360, kind="stable")
     sinograms = np.stack([host_sinogram(scan)[:, order] for scan in scans])
@@ -83,7 +83,7 @@ def calibrate(scans: Sequence[Scan]) -> Calibration:
     basis *= np.where(basis.sum(axis=1, keepdims=True) < 0, -1, 1)
     chance = 0.3 + 3 * (len(basis) / trust.size) ** 0.5
     components = int((powers[::-1] > chance * (basis**2 @ noise_moments)).sum())
-    return Calibration(noise, channel_noise, basis, max(components, 1))
+    return ScanStatistics(noise, channel_noise, basis, max(components, 1))
 
 
 def _binned(sinograms: np.ndarray) -> tuple[np.ndarray, int]:

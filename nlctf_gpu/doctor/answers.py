@@ -12,9 +12,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..arrays import Array, to_numpy
+from ..datatypes.geometry import FanBeam, Geometry, Grid, ParallelBeam, fan_angles, ray_distances_mm
 from ..devices.base import Device
-from ..geometry import FanBeam, Geometry, Grid, ParallelBeam, fan_angles, ray_distances_mm
 from ..priors import cubes, turned, tv
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import KbrPenalty
@@ -24,6 +23,7 @@ from ..projection.astra import AstraProjector
 from ..projection.base import CM_PER_MM, Projector
 from ..projection.builtin import BuiltinProjector
 from ..projection.fbp import Fbp
+from ..support.arrays import Array, to_numpy
 from .samples import Sizes, plane, scanner, tied_image, with_turns
 
 Pair: TypeAlias = tuple[Array, np.ndarray]

@@ -10,22 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import is_device_array
-from .calibration import Calibration, calibrate, host_sinogram, masked_channels, sample_slices
-from .checks import check_scan
-from .devices.base import Device
-from .errors import InputError, InputWarning
+from ..datatypes.geometry import Geometry, Grid, resolve_grid
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
+from ..devices.base import Device
+from ..errors import InputError, InputWarning
+from ..inspection.mistakes import check_scan
+from ..inspection.statistics import (
+    ScanStatistics,
+    host_sinogram,
+    masked_channels,
+    measure_statistics,
+    sample_slices,
+)
+from ..methods import METHODS
+from ..methods.base import Problem
+from ..methods.loop import Observer, Run, iterate
+from ..projection.system import System
+from ..support.arguments import MAX_SLICE_VALUES
+from ..support.arrays import is_device_array
+from ..version import __version__
 from .exterior import confined
-from .geometry import Geometry, Grid, resolve_grid
-from .methods import METHODS
-from .methods.base import Problem
-from .methods.loop import Observer, Run, iterate
-from .projection.system import System
-from .result import Reconstruction
-from .scan import Scan
 from .settings import Settings
-from .validation import MAX_SLICE_VALUES
-from .version import __version__
 
 _WORKING_SINOGRAMS = 8
 
@@ -67,18 +73,18 @@ class Engine:
                 f"{self.device.name} has {free / 1e9:.1f} GB free: lower size (--size), or use fewer channels"
             )
 
-    def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> Calibration:
+    def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
         """All that comes before the first slice of a scan: the checks, and what its slices share."""
         self.require_memory(channels)
         scans = sample_slices(read_slice, slices)
         middle = scans[len(scans) // 2]
         check_scan(replace(middle, sinogram=host_sinogram(middle)))
-        return calibrate(scans)
+        return measure_statistics(scans)
 
     def reconstruct(
         self,
         scan: Scan,
-        calibration: Calibration,
+        statistics: ScanStatistics,
         observers: Sequence[Observer] = (),
         resume: Run | None = None,
     ) -> Reconstruction:
@@ -86,7 +92,7 @@ class Engine:
         device, started = self.device, time.perf_counter()
         with device.active():
             device.seconds.clear()
-            method = self._method_type(self._problem(scan, calibration), self.settings.options)
+            method = self._method_type(self._problem(scan, statistics), self.settings.options)
             if resume is None or not method.can_continue(resume.state):
                 run = Run(method.start())
             else:
@@ -104,8 +110,8 @@ class Engine:
                 volume[channel] = 0.0
             timings = {"total": time.perf_counter() - started, **device.seconds}
         noise = {
-            "noise_levels": calibration.noise.levels.tolist(),
-            "noise_growth": calibration.noise.growth,
+            "noise_levels": statistics.noise.levels.tolist(),
+            "noise_growth": statistics.noise.growth,
             "image_noise": method.problem.image_noise.tolist(),
         }
         return Reconstruction(
@@ -124,7 +130,7 @@ class Engine:
             metadata=dict(scan.metadata),
         )
 
-    def _problem(self, scan: Scan, calibration: Calibration) -> Problem:
+    def _problem(self, scan: Scan, statistics: ScanStatistics) -> Problem:
         device, valid = self.device, None
         if scan.valid is None and is_device_array(scan.sinogram):
             sinogram = device.asarray(scan.sinogram)
@@ -136,7 +142,7 @@ class Engine:
         if self._method_type.iterations:
             system, sinogram = confined(system, sinogram)
         margin = (system.grid.rows - self.grid.rows) // 2
-        return Problem(system, sinogram, valid, calibration, self.settings.strength, margin)
+        return Problem(system, sinogram, valid, statistics, self.settings.strength, margin)
 
     def _parameters(self, iterations: int) -> dict[str, Any]:
         rows, columns = self.grid.shape

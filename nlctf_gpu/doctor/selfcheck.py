@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from ..devices.base import Device
 from ..devices.host_build import cache_folder
-from ..devices.kernel import KERNEL_FOLDER
+from ..devices.kernel import kernel_files
 from ..errors import DeviceError
 from ..version import __version__
 
@@ -67,5 +67,4 @@ def _require(device: Device, subject: str, check: Callable[[], list["Finding"]],
 
 @functools.cache
 def _kernel_digest() -> str:
-    sources = sorted(path for path in KERNEL_FOLDER.iterdir() if path.suffix in (".cu", ".h"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in kernel_files().values())).hexdigest()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .alignment import axis_column
-from .geometry import Geometry, ParallelBeam
+from ..datatypes.geometry import Geometry, ParallelBeam
+from ..inspection.alignment import axis_column
 
 
 def describe_geometry(geometry: Geometry) -> dict[str, str]:

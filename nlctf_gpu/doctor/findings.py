@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, to_numpy
 from ..devices.base import Device
 from ..errors import DeviceError, InputError
+from ..support.arrays import Array, to_numpy
 from .answers import astra_pairs
 from .catalogue import CATALOGUE
 from .samples import DEFAULT, PAPER, Sizes

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
+from ..errors import InputError
 
 MAX_CHANNELS = 32
 MAX_DETECTORS = 65_536

@@ -10,9 +10,8 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from .arrays import real_array, to_numpy
-from .errors import InputError
-from .validation import (
+from ..errors import InputError
+from ..support.arguments import (
     MAX_DETECTORS,
     MAX_IMAGE_SIDE,
     MAX_VIEWS,
@@ -20,6 +19,7 @@ from .validation import (
     positive_number,
     whole_number,
 )
+from ..support.arrays import real_array, to_numpy
 
 
 class _Beam:

@@ -5,10 +5,10 @@ from contextlib import closing
 
 import numpy as np
 
-from .arrays import Array, to_numpy
-from .geometry import Grid, ParallelBeam, ray_distances_mm, ray_spacing_mm
-from .methods.sart import SartOptions, SartPass
-from .projection.system import System
+from ..datatypes.geometry import Grid, ParallelBeam, ray_distances_mm, ray_spacing_mm
+from ..methods.sart import SartOptions, SartPass
+from ..projection.system import System
+from ..support.arrays import Array, to_numpy
 
 _SIGNIFICANT = 0.05  # of the highest line integral
 _WIDENING = 1.5

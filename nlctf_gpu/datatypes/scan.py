@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, all_usable_as_float32, real_array, to_numpy, usable_as_float32
-from .errors import InputError
+from ..errors import InputError
+from ..support.arguments import MAX_CHANNELS, MAX_SLICE_VALUES
+from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy, usable_as_float32
 from .geometry import Geometry, require_geometry
-from .validation import MAX_CHANNELS, MAX_SLICE_VALUES
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import to_numpy
-from .errors import InputError
-from .geometry import Geometry, ParallelBeam, fan_angles, ray_distances_mm, ray_spacing_mm
-from .raw import fill_masked
-from .scan import Scan, slice_of
+from ..datatypes.geometry import Geometry, ParallelBeam, fan_angles, ray_distances_mm, ray_spacing_mm
+from ..datatypes.scan import Scan, slice_of
+from ..errors import InputError
+from ..raw import fill_masked
+from ..support.arrays import to_numpy
 
 _FEWEST_VIEWS = 8
 _FEWEST_DETECTORS = 16

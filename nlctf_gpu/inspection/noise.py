@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
-from .devices.base import Device
+from ..devices.base import Device
+from ..support.arrays import Array
 
 _GROUPS = 8  # of rays with similar line integrals
 _LEAST_NOISE = 1e-3  # of the highest line integrals: no projector matches a real object more closely

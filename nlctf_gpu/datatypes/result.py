@@ -1,15 +1,16 @@
 """A reconstructed volume, with the record of how it was made."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, real_array
-from .errors import InputError
+from ..errors import InputError
+from ..support.arguments import positive_number
+from ..support.arrays import Array, real_array
 from .geometry import Geometry
 from .scan import checked_bins, checked_spectrum
-from .validation import positive_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +49,27 @@ class Reconstruction:
         object.__setattr__(self, "pixel_mm", positive_number(self.pixel_mm, "pixel_mm"))
         object.__setattr__(self, "bins_kev", checked_bins(self.bins_kev, volume.shape[-3]))
         object.__setattr__(self, "spectrum", checked_spectrum(self.spectrum))
+
+
+def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconstruction:
+    """The record of a stack from those of its slices, whose own volumes are not used."""
+    first = results[0]
+    counts = [result.parameters["iterations"] for result in results]
+    history = {
+        name: np.stack(
+            [
+                np.pad(result.history[name], (0, max(counts) - count), "edge")
+                for result, count in zip(results, counts, strict=True)
+            ]
+        )
+        for name in first.history
+    }
+    stages = dict.fromkeys(stage for result in results for stage in result.timings)
+    return replace(
+        first,
+        volume=volume,
+        device="; ".join(dict.fromkeys(result.device for result in results)),
+        parameters=first.parameters | {"iterations": counts[0] if len(set(counts)) == 1 else None},
+        timings={stage: sum(result.timings.get(stage, 0.0) for result in results) for stage in stages},
+        history=history,
+    )

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .errors import InputError
+from ..errors import InputError
 
 Array: TypeAlias = Any  # a NumPy or a CuPy array
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..datatypes.geometry import Geometry, ParallelBeam
+from ..datatypes.scan import Scan, slice_of
+from ..errors import InputWarning
 from .alignment import ConjugateRays, filled_channels
-from .errors import InputWarning
-from .geometry import Geometry, ParallelBeam
-from .scan import Scan, slice_of
 
 _MOST_VIEWS = 720
 _FEWEST_TO_COMPARE = 32  # views and detectors; below this, interpolation error hides everything else

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import convolve1d
 
-from nlctf_gpu.noise import estimate_noise
+from nlctf_gpu.inspection.noise import estimate_noise
 from tests.discs import disc_sinogram, fan, noisy
 
 CLEAN = disc_sinogram(fan(200, np.arange(360.0)))

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .errors import InputError
-from .methods import METHODS
-from .projection import PROJECTORS
-from .validation import one_of, positive_number, whole_number
+from ..errors import InputError
+from ..methods import METHODS
+from ..projection import PROJECTORS
+from ..support.arguments import one_of, positive_number, whole_number
 
 
 @dataclass(frozen=True)

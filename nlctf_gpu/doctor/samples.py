@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..datatypes.geometry import CurvedFanBeam, FanBeam, Geometry, Grid
 from ..devices.base import Device
-from ..geometry import CurvedFanBeam, FanBeam, Geometry, Grid
 from ..methods.cube_options import cube_layout
 from ..methods.nlctf import NlctfOptions
 from ..priors import cubes, turned, tv
@@ -19,6 +18,7 @@ from ..priors.cubes import CubeLayout, KbrPenalty
 from ..priors.dictionary import code_patches
 from ..priors.groups import kbr_of_groups
 from ..projection.builtin import BuiltinProjector
+from ..support.arrays import Array
 
 # A quarter of the cut of the paper's penalty. More noise, or a far stronger signal, would leave factors
 # and cuts to the last bits of float32, and two sound devices would differ.

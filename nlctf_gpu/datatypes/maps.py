@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, real_array, to_numpy, usable_as_float32
 from ..errors import InputError
-from ..validation import positive_number
+from ..support.arguments import positive_number
+from ..support.arrays import Array, real_array, to_numpy, usable_as_float32
 
 GRAMS_PER_ML = {"g/ml": 1.0, "g/cm^3": 1.0, "g/cm3": 1.0, "mg/ml": 1e-3}
 

@@ -1,0 +1,1 @@
+"""The data that users hold: geometries, scans, reconstructions and material maps."""
