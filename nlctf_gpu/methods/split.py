@@ -7,7 +7,6 @@ from ..support.arrays import Array
 from .base import Method, Problem, State
 from .weighted_fit import WeightedFit
 
-_FIT_STEPS = 2
 _FIRST_RHO, _RHO_GROWTH = 1.5, 1.5
 
 
@@ -24,6 +23,8 @@ class SplitMethod(Method[OptionsT]):
 
     stage: ClassVar[str]  # the name under which the prior's time is recorded
     last_rho: ClassVar[float] = 12.0
+    fit_steps: ClassVar[int] = 2
+    first_filter: ClassVar[str] = "ramp"  # of the FBP that it starts from
     working_images = 24
 
     def __init__(self, problem: Problem, options: OptionsT) -> None:
@@ -41,12 +42,12 @@ class SplitMethod(Method[OptionsT]):
 
     def start(self) -> State:
         with self.device.stage("data"):
-            image = self.problem.system.fbp(self.fit.sinogram, "ramp")
+            image = self.problem.system.fbp(self.fit.sinogram, self.first_filter)
         return self.fit.start(image) | {"clean": image, "feedback": self.xp.zeros_like(image)}
 
     def step(self, state: State, iteration: int) -> dict[str, float]:
         rho, feedback = self.rho(iteration), state["feedback"]
-        self.fit.step(state, state["clean"] - feedback, rho * self.certainty, rho, _FIT_STEPS)
+        self.fit.step(state, state["clean"] - feedback, rho * self.certainty, rho, self.fit_steps)
         noisy = state["image"] + feedback
         with self.device.stage(self.stage):
             clean = self.denoise(

@@ -6,11 +6,11 @@ from typing import ClassVar
 from ..priors.tv import Coupling, denoise_tv, zero_dual
 from ..support.arguments import check_fields, non_negative_number
 from ..support.arrays import Array
-from .base import Method, Problem, State
-from .weighted_fit import WeightedFit
+from .base import Problem, State
+from .split import SplitMethod
 
 _RHO = 2.0
-_FIT_STEPS, _TV_STEPS = 1, 15
+_TV_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -32,34 +32,29 @@ class TnvOptions(TvOptions):
     weight: float = 0.55
 
 
-class TotalVariation(Method[TvOptions]):
+class TotalVariation(SplitMethod[TvOptions]):
     options_type: ClassVar[type] = TvOptions
     iterations = 60
     tolerance = 1.5e-3  # RMS, in units of the noise
-    working_images = 24
+    stage = "tv"
+    fit_steps = 1
+    first_filter = "hann"
     coupling = Coupling.SEPARATE
 
     def __init__(self, problem: Problem, options: TvOptions) -> None:
         super().__init__(problem, options)
-        self._fit = WeightedFit.by_channel(problem)
+        self.certainty = 1.0  # the penalty is the same everywhere
         coupled = 1 if self.coupling is Coupling.SEPARATE else len(problem.sinogram)
         self._weight = options.weight * problem.strength * coupled**0.5
 
-    def start(self) -> State:
-        with self.device.stage("data"):
-            image = self.problem.system.fbp(self._fit.sinogram, "hann")
-        state = self._fit.start(image)
-        return state | {
-            "clean": image,
-            "feedback": self.xp.zeros_like(image),
-            "dual": zero_dual(self.device, image.shape),
-        }
+    def rho(self, iteration: int) -> float:
+        return _RHO
 
-    def step(self, state: State, iteration: int) -> dict[str, float]:
-        before = state["clean"]
-        self._fit.step(state, before - state["feedback"], _RHO, _RHO, _FIT_STEPS)
-        noisy = state["image"] + state["feedback"]
-        state["clean"] = denoise_tv(
+    def start(self) -> State:
+        return super().start() | {"dual": zero_dual(self.device, self.problem.image_shape)}
+
+    def denoise(self, noisy: Array, noise: Array, state: State, iteration: int) -> Array:
+        return denoise_tv(
             self.device,
             noisy,
             self._weight / _RHO,
@@ -68,11 +63,11 @@ class TotalVariation(Method[TvOptions]):
             steps=_TV_STEPS,
             non_negative=self.options.non_negative,
         )
-        state["feedback"] = noisy - state["clean"]
-        return {"change": float(((state["clean"] - before) ** 2).mean()) ** 0.5}
 
-    def volume(self, state: State) -> Array:
-        return state["clean"] * self.problem.by_channel(self.problem.image_noise)
+    def step(self, state: State, iteration: int) -> dict[str, float]:
+        before = state["clean"]
+        super().step(state, iteration)
+        return {"change": float(((state["clean"] - before) ** 2).mean()) ** 0.5}
 
 
 class TotalNuclearVariation(TotalVariation):
