@@ -18,6 +18,8 @@ class Scan:
     `valid` is False for rays that get zero weight, and may have any shape that broadcasts to the
     sinogram's; only those rays may be NaN. `photons` is each channel's count of a ray through air.
     `bins_kev` is each channel's (lower, upper) energy, and `spectrum` is rows of (keV, relative photons).
+    `response` is (channel, row of `spectrum`): the counts that one photon of that energy gives in each
+    channel. Only its shape within a channel matters. Without it, a channel counts the photons of its bin.
     """
 
     sinogram: Array
@@ -27,18 +29,21 @@ class Scan:
     photons: np.ndarray | None = None
     bins_kev: np.ndarray | None = None
     spectrum: np.ndarray | None = None
+    response: np.ndarray | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         sinogram = real_array(self.sinogram, "sinogram")
         check_sinogram_shape(sinogram.shape, require_geometry(self.geometry))
         channels = sinogram.shape[-3]
+        spectrum = checked_spectrum(self.spectrum)
         checked = {
             "sinogram": sinogram,
             "valid": _checked_valid(self.valid, sinogram.shape),
             "photons": _checked_photons(self.photons, channels),
             "bins_kev": checked_bins(self.bins_kev, channels),
-            "spectrum": checked_spectrum(self.spectrum),
+            "spectrum": spectrum,
+            "response": checked_response(self.response, channels, spectrum),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -116,6 +121,26 @@ def checked_spectrum(values: object) -> np.ndarray | None:
     if not np.isfinite(spectrum).all() or (spectrum < 0).any() or not spectrum[:, 1].any():
         raise InputError("spectrum must be finite, not negative and not all zero")
     return spectrum
+
+
+def checked_response(values: object, channels: int, spectrum: np.ndarray | None) -> np.ndarray | None:
+    if values is None:
+        return None
+    if spectrum is None:
+        raise InputError("response needs a spectrum (--spectrum), whose rows give the energy of each column")
+    response = to_numpy(real_array(values, "response")).astype(np.float64)
+    expected = (channels, len(spectrum))
+    if response.shape != expected:
+        hint = ": it looks transposed" if response.shape == expected[::-1] else ""
+        raise InputError(
+            f"response has shape {response.shape}, but must be (channel, row of spectrum), which is "
+            f"{expected}{hint}"
+        )
+    if not np.isfinite(response).all() or (response < 0).any():
+        raise InputError("response must be finite and not negative")
+    if len(blind := np.flatnonzero(response @ spectrum[:, 1] == 0)):
+        raise InputError(f"by this response, channel {blind[0]} counts no photon of the spectrum")
+    return response
 
 
 def _checked_photons(values: object, channels: int) -> np.ndarray | None:

@@ -38,6 +38,7 @@ class ScanReader:
         self.photons = hdf5.read_optional(file, "photons")
         self.bins_kev = read_bins(file, self.channels)
         self.spectrum = checked_spectrum(hdf5.read_optional(file, "spectrum"))
+        self.response = hdf5.read_optional(file, "response")
         self.metadata = hdf5.read_record(file, "metadata")
 
     def _require_our_axes(self) -> None:
@@ -82,6 +83,7 @@ class ScanReader:
                 photons=self.photons,
                 bins_kev=self.bins_kev,
                 spectrum=self.spectrum,
+                response=self.response,
                 metadata=dict(self.metadata),
             )
 
@@ -151,5 +153,7 @@ def _create_mask(file: h5py.File, shape: tuple[int, ...]) -> h5py.Dataset:
 def _describe(file: h5py.File, scan: Scan) -> None:
     hdf5.label_axes(file["sinogram"], AXES)
     write_geometry(file, scan.geometry)
-    hdf5.write_optional(file, photons=scan.photons, bins_kev=scan.bins_kev, spectrum=scan.spectrum)
+    hdf5.write_optional(
+        file, photons=scan.photons, bins_kev=scan.bins_kev, spectrum=scan.spectrum, response=scan.response
+    )
     hdf5.write_record(file, "metadata", scan.metadata)

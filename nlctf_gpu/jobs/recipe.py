@@ -85,7 +85,8 @@ def checksum(scan: Scan) -> int:
 
 def _blocks(scan: Scan) -> Iterator[bytes | memoryview]:
     yield scan.geometry.kind.encode()
-    arrays = {name: getattr(scan, name) for name in ("sinogram", "valid", "photons", "bins_kev", "spectrum")}
+    names = ("sinogram", "valid", "photons", "bins_kev", "spectrum", "response")
+    arrays = {name: getattr(scan, name) for name in names}
     for name, value in (asdict(scan.geometry) | arrays).items():
         if value is not None:
             array = np.ascontiguousarray(value)
