@@ -10,6 +10,7 @@ import numpy as np
 
 from .errors import InputError, InputWarning
 from .support.arrays import Array, real_array, to_numpy
+from .support.wording import channel_name
 
 __all__ = ["bad_elements", "fill_masked", "line_integrals", "suppress_rings", "thresholds_to_bins"]
 
@@ -28,8 +29,8 @@ def thresholds_to_bins(counts: Array) -> np.ndarray:
         known = np.isfinite(difference)
         if known.any() and np.median(difference[known]) < -0.02 * np.median(counter[known]):
             raise InputError(
-                f"channel {index + 1} counts more than channel {index}, so these are not threshold "
-                f"counters in rising order: they may be bins already"
+                f"{channel_name(index + 1)} counts more than {channel_name(index)}, so these are not "
+                f"threshold counters in rising order: they may be bins already"
             )
     return bins
 

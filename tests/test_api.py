@@ -65,7 +65,7 @@ def test_bad_input_names_its_cause(message):
 
 def test_a_job_beyond_the_memory_says_so_before_it_starts(monkeypatch):
     monkeypatch.setattr("nlctf_gpu.devices.cpu.available_memory", lambda: 2e9)
-    with pytest.raises(nl.InputError, match=r"needs about .* GB.*2.0 GB free: lower size"):
+    with pytest.raises(nl.InputError, match=r"needs about .* GB.*2 GB free: lower size"):
         nl.reconstruct(SCAN, size=8000, device="cpu")
 
 

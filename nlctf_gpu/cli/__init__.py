@@ -14,6 +14,7 @@ from .decompose import decompose
 from .demo import demo
 from .doctor import doctor
 from .export import export
+from .help import PlainCommand
 from .import_ import import_
 from .info import info
 from .reconstruct import reconstruct
@@ -46,17 +47,9 @@ def _common(
     pass
 
 
-app.command()(demo)
-app.command()(simulate)
-app.command("import")(import_)
-app.command()(info)
-app.command()(export)
-app.command()(reconstruct)
-app.command()(batch)
-app.command()(decompose)
-app.command()(compare)
-app.command()(show)
-app.command()(doctor)
+_COMMANDS = (demo, simulate, import_, info, export, reconstruct, batch, decompose, compare, show, doctor)
+for _command in _COMMANDS:
+    app.command(_command.__name__.rstrip("_"), cls=PlainCommand)(_command)
 
 
 def _for_terminal(message: object) -> str:

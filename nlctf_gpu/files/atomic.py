@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
+from ..support.wording import size_text
 from . import PathLike
 
 _OUT_OF_ROOM = {
@@ -48,8 +49,8 @@ def require_disk_space(path: Path, needed_bytes: int, name: PathLike) -> None:
     usage = shutil.disk_usage(path.parent)
     if usage.total and needed_bytes > usage.free:  # some network file systems report no size at all
         raise InputError(
-            f"cannot write {name}: it needs {needed_bytes / 1e9:.3g} GB, and the disk has "
-            f"{usage.free / 1e9:.3g} GB free"
+            f"cannot write {name}: it needs {size_text(needed_bytes)}, and the disk has "
+            f"{size_text(usage.free)} free"
         )
 
 

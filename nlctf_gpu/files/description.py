@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from ..importing.formats import open_contents
+from ..support.wording import channel_name
 from . import hdf5, maps, results, scans
 from .guards import readable_file
 from .readers import Reader, open_any
@@ -59,7 +60,7 @@ def _describe_scan(reader: scans.ScanReader) -> dict[str, str]:
     lines = {"scan": _shape(reader, scans.AXES)}
     lines |= describe_geometry(scan.geometry) | describe_beam(scan.bins_kev, scan.spectrum, scan.photons)
     lines["masked"] = f"{(~valid).sum()} of {valid.size} rays{_where(reader)}"
-    names = (f"channel {channel}" for channel in range(scan.channels))
+    names = (channel_name(channel) for channel in range(scan.channels))
     lines |= _ranges(reader, names, (rays[good] for rays, good in zip(scan.sinogram, valid, strict=True)))
     return lines | _origin(scan.metadata)
 
@@ -81,7 +82,7 @@ def _describe_result(reader: results.ResultReader) -> dict[str, str]:
     }
     lines |= describe_geometry(result.geometry) if result.geometry else {}
     lines |= describe_beam(result.bins_kev, result.spectrum)
-    lines |= _ranges(reader, (f"channel {channel}" for channel in range(reader.channels)), result.volume)
+    lines |= _ranges(reader, (channel_name(channel) for channel in range(reader.channels)), result.volume)
     return {name: text for name, text in lines.items() if text} | _origin(result.metadata)
 
 

@@ -14,6 +14,7 @@ from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan
 from ..errors import InputError
 from ..support.arrays import to_numpy
+from ..support.wording import channel_name, size_text
 from . import PathLike, maps, results, scans
 from .atomic import atomic_output, require_disk_space
 from .geometries import length_names
@@ -122,7 +123,7 @@ def _labels(export: _Export) -> list[str]:
     facts = export.facts
     if "materials" in facts:
         return [f"{name} ({unit})" for name, unit in zip(facts["materials"], facts["units"], strict=True)]
-    names = [f"channel {channel}" for channel in range(export.shape[-3])]
+    names = [channel_name(channel) for channel in range(export.shape[-3])]
     if "bins_kev" in facts:
         names = [f"{lower:g}-{upper:g} keV" for lower, upper in facts["bins_kev"]]
     return [f"{name} ({facts.get('units', 'line integrals')})" for name in names]
@@ -161,7 +162,7 @@ def _matlab(export: _Export, path: Path) -> None:
     size = array_bytes(export.shape, _FLOAT)
     if size > _MATLAB_LIMIT_BYTES:
         raise InputError(
-            f"the {export.name} takes {size / 1e9:.3g} GB, and a MAT file holds 2 GB a variable: read the "
+            f"the {export.name} takes {size_text(size)}, and a MAT file holds 2 GB a variable: read the "
             f"HDF5 file in MATLAB with h5read(file, '/{export.name}')"
         )
     require_memory(3 * size, "a MAT file", "export to .tif or .npy, which are written slice by slice")

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import DeviceError, InputError
 from ..support.resources import available_memory
+from ..support.wording import size_text
 from . import PathLike
 
 # Deflate packs at best 1032 bytes into one, so a file that claims more does not hold its data.
@@ -52,7 +53,7 @@ def require_stored(name: str, shape: tuple[int, ...], dtype: np.dtype, stored_by
     declared = array_bytes(shape, dtype)
     if declared > max(ALWAYS_PLAUSIBLE_BYTES, MAX_COMPRESSION * stored_bytes):
         raise InputError(
-            f"{name} declares shape {shape} ({declared / 1e9:.3g} GB) but holds only {stored_bytes} "
+            f"{name} declares shape {shape} ({size_text(declared)}) but holds only {stored_bytes} "
             f"bytes: the file is damaged, or its data was never written"
         )
 
@@ -63,6 +64,5 @@ def require_memory(needed_bytes: int, what: str, remedy: str) -> None:
     available = available_memory()
     if needed_bytes > available:
         raise DeviceError(
-            f"{what} needs {needed_bytes / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB is free: "
-            f"{remedy}"
+            f"{what} needs {size_text(needed_bytes)} of memory, and {size_text(available)} is free: {remedy}"
         )

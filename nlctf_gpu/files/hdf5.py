@@ -17,6 +17,7 @@ from ..version import __version__
 from . import PathLike
 from .atomic import atomic_output, require_disk_space
 from .guards import array_bytes, readable_file, reading, require_memory, require_stored
+from .suffixes import warn_of_foreign_suffix
 
 FORMAT_VERSION = 1
 HOLDS: dict[str | None, str] = {
@@ -31,6 +32,7 @@ def create_file(
     path: PathLike, kind: str, *, overwrite: bool, inputs: Iterable[PathLike] = (), data_bytes: int = 0
 ) -> Iterator[h5py.File]:
     """A new file with our root attributes, which appears at `path` once it is complete."""
+    warn_of_foreign_suffix(path)
     with atomic_output(path, overwrite=overwrite, inputs=inputs) as temporary:
         require_disk_space(temporary, data_bytes, path)
         with _unbuffered_file(temporary) as file:

@@ -9,6 +9,7 @@ import numpy as np
 from ..datatypes.geometry import Geometry, ParallelBeam
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputWarning
+from ..support.wording import channel_name
 from .alignment import ConjugateRays, filled_channels
 
 _MOST_VIEWS = 720
@@ -31,8 +32,8 @@ def likely_mistakes(scan: Scan) -> Iterator[str]:
     blank = np.ptp(channels, axis=(1, 2)) == 0
     for channel in np.flatnonzero(blank):
         yield (
-            f"channel {channel} is blank: it is {channels[channel, 0, 0]:g} or masked everywhere. Is its "
-            f"file empty, or its energy bin outside the spectrum?"
+            f"{channel_name(channel)} is blank: it is {channels[channel, 0, 0]:g} or masked everywhere. Is "
+            f"its file empty, or its energy bin outside the spectrum?"
         )
     if radians := _radians(geometry):
         yield radians

@@ -10,6 +10,7 @@ from typing import Any
 from ..devices import select_device
 from ..errors import InputError
 from ..files.atomic import check_output
+from ..files.suffixes import warn_of_foreign_suffix
 from ..methods import METHODS
 from ..support.arguments import whole_number
 from .driver import run_jobs
@@ -26,6 +27,7 @@ def single_job(scan: Path, output: Path, request: Request) -> Job:
         raise job.error
     check_output(output, overwrite=request.overwrite or request.resume, inputs=job.inputs)
     job.work.require_free()
+    warn_of_foreign_suffix(output)
     return job
 
 

@@ -29,6 +29,7 @@ from ..methods.loop import Observer, Run, iterate
 from ..projection.system import System
 from ..support.arguments import MAX_SLICE_VALUES
 from ..support.arrays import is_device_array
+from ..support.wording import channel_name, size_text
 from ..version import __version__
 from .exterior import confined
 from .settings import Settings
@@ -69,8 +70,8 @@ class Engine:
             needed, free = self.slice_bytes(channels), self.device.free_bytes()
         if needed > free:
             raise InputError(
-                f"{self.settings.method} on {image} needs about {needed / 1e9:.1f} GB of memory, and "
-                f"{self.device.name} has {free / 1e9:.1f} GB free: lower size (--size), or use fewer channels"
+                f"{self.settings.method} on {image} needs about {size_text(needed)} of memory, and "
+                f"{self.device.name} has {size_text(free)} free: lower size (--size), or use fewer channels"
             )
 
     def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
@@ -105,7 +106,7 @@ class Engine:
                     "the image overflowed: check that the sinogram holds line integrals, not counts"
                 )
             for channel in masked_channels(scan):
-                message = f"every ray of channel {channel} is masked in a slice, so its image there is zero"
+                message = f"every ray of {channel_name(channel)} is masked in a slice, so its image is zero"
                 warnings.warn(message, InputWarning, stacklevel=2)
                 volume[channel] = 0.0
             timings = {"total": time.perf_counter() - started, **device.seconds}

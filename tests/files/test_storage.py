@@ -136,7 +136,7 @@ def test_missing_foreign_and_truncated_files_are_refused(tmp_path):
 
 def test_a_scan_that_cannot_fit_in_memory_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr("nlctf_gpu.files.guards.available_memory", lambda: 1000)
-    with pytest.raises(nl.DeviceError, match="GB of memory"):
+    with pytest.raises(nl.DeviceError, match=r"needs 4\.61 kB of memory, and 1 kB is free"):
         nl.load(plain_scan(tmp_path / "a.h5"))
 
 

@@ -24,8 +24,8 @@ SINOGRAM = noisy(disc_sinogram(GEOMETRY), 1e4)
         (np.exp(-SINOGRAM), {}, "look like transmission"),
         (-SINOGRAM, {}, "minus sign"),
         (SINOGRAM.swapaxes(1, 2), {}, "transposed"),
-        (SINOGRAM * [[[1]], [[0]], [[1]]], {}, "channel 1 is blank"),
-        (np.full((1, 96, 96), 0.7), {}, "channel 0 is blank: it is 0.7"),
+        (SINOGRAM * [[[1]], [[0]], [[1]]], {}, "channel 2 is blank"),
+        (np.full((1, 96, 96), 0.7), {}, "channel 1 is blank: it is 0.7"),
     ],
 )
 def test_each_mistake_gets_one_warning_that_names_it(sinogram, changes, cause):

@@ -152,7 +152,7 @@ def test_a_likely_mistake_is_reported_with_its_scan(here, tmp_path):
     scan = write_scan(tmp_path / "blank.h5")
     with h5py.File(scan, "r+") as file:
         file["sinogram"][1] = 0
-    with pytest.warns(nl.InputWarning, match=r"blank\.h5: channel 1 is blank"):
+    with pytest.warns(nl.InputWarning, match=r"blank\.h5: channel 2 is blank"):
         assert statuses([scan], method="fbp") == ["done"]
 
 

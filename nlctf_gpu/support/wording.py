@@ -1,0 +1,24 @@
+"""How messages, tables and pictures name sizes and channels."""
+
+import numpy as np
+
+_UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
+
+
+def size_text(size_bytes: float) -> str:
+    """Three digits, in the unit that suits them: 55.3 kB."""
+    for power, unit in enumerate(_UNITS):
+        if size_bytes < 999.5 * 1000**power:
+            return f"{size_bytes / 1000**power:.3g} {unit}"
+    return f"over 999 {_UNITS[-1]}"
+
+
+def channel_name(index: int) -> str:
+    """People read channels from 1, as in the paper, in ImageJ and in a table of a basis."""
+    return f"channel {index + 1}"
+
+
+def channel_labels(bins_kev: np.ndarray | None, channels: int) -> list[str]:
+    if bins_kev is None:
+        return [channel_name(index) for index in range(channels)]
+    return [f"{channel_name(i)}, {lower:g}-{upper:g} keV" for i, (lower, upper) in enumerate(bins_kev)]
