@@ -5,7 +5,7 @@ from .analysis.basis import Basis
 from .analysis.decomposition import colour_rendering, decompose
 from .analysis.metrics import fsim, psnr, rmse, ssim
 from .api import Iteration, project, reconstruct
-from .datatypes.geometry import CurvedFanBeam, FanBeam, ParallelBeam
+from .datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam, ParallelBeam
 from .datatypes.maps import MaterialMaps
 from .datatypes.result import Reconstruction
 from .datatypes.scan import Scan
@@ -33,6 +33,7 @@ from .version import __version__
 __all__ = [
     "Basis",
     "BatchOutcome",
+    "ConeBeam",
     "CurvedFanBeam",
     "DeviceError",
     "FanBeam",

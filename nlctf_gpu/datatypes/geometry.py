@@ -1,12 +1,12 @@
 """Scanner geometries and the image grid, in the orientation of ASTRA's `fanflat`.
 
 At angle t the detector runs along (cos t, sin t), and the central ray along (-sin t, cos t).
-Row 0 of an image is the top (+y); columns run to +x.
+Row 0 of an image is the top (+y); columns run to +x. z rises with slices and detector rows.
 """
 
 import math
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, TypeAlias
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,12 +14,16 @@ from ..errors import InputError
 from ..support.arguments import (
     MAX_DETECTORS,
     MAX_IMAGE_SIDE,
+    MAX_SLICES,
     MAX_VIEWS,
     finite_number,
     positive_number,
     whole_number,
 )
 from ..support.arrays import real_array, to_numpy
+
+_LEAST_HOLE_DEG = 10.0
+_HALF_ACQUISITION = 1.2  # the reach of the detector's long side, over that of a centred one
 
 
 class _Beam:
@@ -161,11 +165,60 @@ class ParallelBeam(_Beam):
         self._require_axis_in_view()
 
 
-Geometry: TypeAlias = FanBeam | CurvedFanBeam | ParallelBeam
+@dataclass(frozen=True, eq=False)
+class ConeBeam(_Fan):
+    """A cone beam on a flat detector, on a circle or a helix. Seen along the axis it is a `FanBeam`.
+
+    Row r lies at z = `source_z_mm + (r - (rows - 1) / 2) * row_pitch_mm + row_offset_mm`. `source_z_mm` is
+    one number, or one for each view. `tilt_deg` turns the detector in its plane about the central ray;
+    a positive tilt raises the higher element numbers.
+    """
+
+    kind: ClassVar[str] = "cone"
+    _: KW_ONLY
+    rows: int
+    row_pitch_mm: float = None  # type: ignore[assignment]  # that of the elements
+    row_offset_mm: float = 0.0
+    tilt_deg: float = 0.0
+    source_z_mm: float | np.ndarray = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        pitch = self.detector_pitch_mm if self.row_pitch_mm is None else self.row_pitch_mm
+        self._set("rows", whole_number(self.rows, "rows", 1, MAX_DETECTORS))
+        self._set("row_pitch_mm", positive_number(pitch, "row_pitch_mm"))
+        self._set("row_offset_mm", finite_number(self.row_offset_mm, "row_offset_mm"))
+        self._set("tilt_deg", finite_number(self.tilt_deg, "tilt_deg"))
+        self._set("source_z_mm", _checked_heights(self.source_z_mm, self.views))
+        if abs(self.tilt_deg) > 30:
+            raise InputError(
+                f"tilt_deg is {self.tilt_deg:g}, and the limit is 30: if the axis runs across the frames, "
+                f"swap their rows and columns"
+            )
+        highest_mm = abs(self.row_offset_mm) + self.rows * self.row_pitch_mm / 2
+        steepest = math.degrees(math.atan(highest_mm / self.source_to_detector_mm))
+        if steepest > 45:
+            raise InputError(
+                f"the cone reaches {steepest:.0f} degrees from the source's plane, and the limit is 45: "
+                f"are row_pitch_mm, row_offset_mm and the distances all in mm?"
+            )
+
+    @property
+    def is_helical(self) -> bool:
+        """Whether the source moves along the axis."""
+        return isinstance(self.source_z_mm, np.ndarray)
+
+    def _fan_angles(self, positions_mm: np.ndarray) -> np.ndarray:
+        return np.arctan(positions_mm / self.source_to_detector_mm)
+
+
+Geometry: TypeAlias = FanBeam | CurvedFanBeam | ParallelBeam | ConeBeam
+AnyGeometry = TypeVar("AnyGeometry", bound=Geometry)
 GEOMETRY_KINDS: dict[str, type[Geometry]] = {
     "fan": FanBeam,
     "curved-fan": CurvedFanBeam,
     "parallel": ParallelBeam,
+    "cone": ConeBeam,
 }
 
 
@@ -189,10 +242,86 @@ def ray_spacing_mm(geometry: Geometry) -> float:
     return geometry.detector_pitch_mm * geometry.source_to_origin_mm / geometry.source_to_detector_mm
 
 
+def source_heights_mm(geometry: ConeBeam) -> np.ndarray:
+    """The source's z in each view."""
+    return np.broadcast_to(geometry.source_z_mm, (geometry.views,))
+
+
+def row_heights_mm(geometry: ConeBeam) -> np.ndarray:
+    """Each row's position across the detector, from the foot of the central ray and before any tilt."""
+    steps = np.arange(geometry.rows) - (geometry.rows - 1) / 2
+    return steps * geometry.row_pitch_mm + geometry.row_offset_mm
+
+
+def row_spacing_mm(geometry: ConeBeam) -> float:
+    """The distance between the rays of neighbouring rows at the rotation axis."""
+    return geometry.row_pitch_mm * geometry.source_to_origin_mm / geometry.source_to_detector_mm
+
+
+def with_views(geometry: AnyGeometry, views: slice | np.ndarray) -> AnyGeometry:
+    """The geometry of some of the views."""
+    changes: dict[str, Any] = {"angles_deg": geometry.angles_deg[views]}
+    if isinstance(geometry, ConeBeam):
+        changes["source_z_mm"] = source_heights_mm(geometry)[views]
+    return replace(geometry, **changes)
+
+
+def with_rows(geometry: ConeBeam, rows: slice) -> ConeBeam:
+    """The geometry of some of the detector's rows, which stay where they are."""
+    heights = row_heights_mm(geometry)[rows]
+    if not len(heights) or (rows.step or 1) < 1:
+        raise InputError(f"the rows must be a rising range within the detector's {geometry.rows}")
+    return replace(
+        geometry,
+        rows=len(heights),
+        row_pitch_mm=geometry.row_pitch_mm * (rows.step or 1),
+        row_offset_mm=(heights[0] + heights[-1]) / 2,
+    )
+
+
+def fan_of(geometry: ConeBeam, row: int | None = None) -> FanBeam:
+    """A cone as seen along the axis. With `row`, that row's rays, which a tilt shifts sideways."""
+    height_mm = 0.0 if row is None else row_heights_mm(geometry)[row]
+    shared = {field.name: getattr(geometry, field.name) for field in fields(FanBeam)}
+    shared["detector_offset_mm"] -= height_mm * math.tan(math.radians(geometry.tilt_deg))
+    return FanBeam(**shared)
+
+
+def unmeasured_arcs(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The gap after each distinct angle of a turn, in rising order, and whether it is a hole in the scan."""
+    distinct = np.unique(np.round(angles_deg % 360, 6) % 360)
+    gaps = np.diff(distinct, append=distinct[0] + 360)
+    return gaps, gaps > max(_LEAST_HOLE_DEG, 4 * float(np.median(gaps)))
+
+
+def covered_width_mm(geometry: Geometry) -> float:
+    """The field of view, or the wider circle that a detector far off centre covers in a full turn."""
+    width_mm = (
+        2 * np.abs(geometry._ray_distances_mm(geometry._edges_mm() + geometry.detector_offset_mm)).max()
+    )
+    gaps, is_hole = unmeasured_arcs(geometry.angles_deg)
+    is_full_turn = not is_hole.any() and gaps.max() < 90
+    if is_full_turn and width_mm > _HALF_ACQUISITION * geometry.field_of_view_mm:
+        return float(width_mm)
+    return geometry.field_of_view_mm
+
+
+def covered_heights_mm(geometry: ConeBeam) -> tuple[float, float]:
+    """The lowest and highest z of the part of the axis that the detector sees for half a turn."""
+    heights = np.sort(source_heights_mm(geometry))
+    steps = np.abs((np.diff(geometry.angles_deg) + 180) % 360 - 180)
+    half_turn = int(180 / np.median(steps[steps > 0])) if steps.any() else 0
+    half_turn = min(half_turn, (geometry.views - 1) // 2)
+    middle = geometry.row_offset_mm * geometry.source_to_origin_mm / geometry.source_to_detector_mm
+    half = geometry.rows * row_spacing_mm(geometry) / 2
+    return float(heights[half_turn] + middle - half), float(heights[-1 - half_turn] + middle + half)
+
+
 def require_geometry(geometry: object) -> Geometry:
     if not isinstance(geometry, Geometry):
         raise InputError(
-            f"geometry must be a FanBeam, CurvedFanBeam or ParallelBeam, not {type(geometry).__name__}"
+            f"geometry must be a FanBeam, CurvedFanBeam, ParallelBeam or ConeBeam, "
+            f"not {type(geometry).__name__}"
         )
     return geometry
 
@@ -210,31 +339,97 @@ def _checked_angles(values: object) -> np.ndarray:
     return angles
 
 
+def _checked_heights(values: object, views: int) -> float | np.ndarray:
+    """One number where the source stays level, so that equal scanners compare equal."""
+    heights = np.array(to_numpy(real_array(values, "source_z_mm")), dtype=np.float64).squeeze()
+    if heights.shape not in ((), (views,)):
+        raise InputError(
+            f"source_z_mm must be one number, or one for each of the {views} views, not shape {heights.shape}"
+        )
+    if not np.isfinite(heights).all():
+        raise InputError("source_z_mm contains NaN or infinity")
+    if heights.min() == heights.max():
+        return float(heights.min())
+    heights.flags.writeable = False
+    return heights
+
+
 @dataclass(frozen=True)
 class Grid:
-    """Square pixels, centred on the rotation axis."""
+    """Square pixels, centred on the rotation axis. With `slices` it is a volume, centred on `centre_z_mm`."""
 
     rows: int
     columns: int
     pixel_mm: float
+    slices: int | None = None
+    slice_mm: float = None  # type: ignore[assignment]  # cubes
+    centre_z_mm: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.slice_mm is None or self.slices is None:
+            object.__setattr__(self, "slice_mm", self.pixel_mm)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows, self.columns
+    def shape(self) -> tuple[int, ...]:
+        return (self.rows, self.columns) if self.slices is None else (self.slices, self.rows, self.columns)
+
+    @property
+    def depth(self) -> int:
+        """The number of slices, which is 1 for an image."""
+        return self.slices or 1
+
+    @property
+    def slice_positions_mm(self) -> np.ndarray:
+        """The z of each slice's middle."""
+        return self.centre_z_mm + (np.arange(self.depth) - (self.depth - 1) / 2) * self.slice_mm
+
+    @property
+    def corner_mm(self) -> float:
+        """The distance from the axis to a corner."""
+        return math.hypot(self.rows, self.columns) / 2 * self.pixel_mm
+
+    def slab(self, first: int, stop: int) -> "Grid":
+        """The slices from `first` up to `stop`, where they lie. They may reach beyond this grid."""
+        shift = (first + stop - self.depth) / 2 * self.slice_mm
+        return replace(self, slices=stop - first, centre_z_mm=self.centre_z_mm + shift)
 
 
-def resolve_grid(geometry: Geometry, size: int | tuple[int, int] | None, pixel_mm: float | None) -> Grid:
-    """Fill in the defaults: as many pixels as detectors, across the field of view."""
-    size = geometry.detectors if size is None else size
+def sinogram_shape(geometry: Geometry, grid: Grid) -> tuple[int, ...]:
+    """The shape of one channel's sinogram inside the solver: ([row,] view, detector)."""
+    rows = (geometry.rows,) if isinstance(geometry, ConeBeam) else grid.shape[:-2]
+    return (*rows, geometry.views, geometry.detectors)
+
+
+def resolve_grid(
+    geometry: Geometry,
+    size: int | tuple[int, int] | None,
+    pixel_mm: float | None,
+    slices: int | None = None,
+    slice_mm: float | None = None,
+) -> Grid:
+    """Fill in the defaults: a pixel for each ray across what the scan covers, and cubes for a cone.
+
+    Any other geometry gives a volume only with `slices`, the height of its stack.
+    """
+    covered_mm = covered_width_mm(geometry)
+    if size is None:
+        size = min(round(geometry.detectors * covered_mm / geometry.field_of_view_mm), MAX_IMAGE_SIDE)
+        size = max(size, geometry.detectors)
     sides = size if isinstance(size, tuple | list) and len(size) == 2 else (size, size)
     rows, columns = (whole_number(side, "size", 1, MAX_IMAGE_SIDE) for side in sides)
-    if pixel_mm is None:
-        pixel_mm = geometry.field_of_view_mm / max(rows, columns)
-    grid = Grid(rows, columns, positive_number(pixel_mm, "pixel_mm"))
-    width_mm = grid.pixel_mm * max(rows, columns)
+    pixel_mm = positive_number(covered_mm / max(rows, columns) if pixel_mm is None else pixel_mm, "pixel_mm")
+    width_mm = pixel_mm * max(rows, columns)
     if not isinstance(geometry, ParallelBeam) and width_mm / 2 >= geometry.source_to_origin_mm:
         raise InputError(
             f"the image is {width_mm:g} mm wide, so the source at {geometry.source_to_origin_mm:g} mm "
             f"would pass through it: lower size or pixel_mm"
         )
-    return grid
+    slice_mm = pixel_mm if slice_mm is None else positive_number(slice_mm, "slice_mm")
+    centre_z_mm = 0.0
+    if isinstance(geometry, ConeBeam):
+        low, high = covered_heights_mm(geometry)
+        centre_z_mm = (low + high) / 2
+        slices = max(round((high - low) / slice_mm), 1) if slices is None else slices
+    if slices is not None:
+        slices = whole_number(slices, "slices", 1, MAX_SLICES)
+    return Grid(rows, columns, pixel_mm, slices, slice_mm, centre_z_mm)

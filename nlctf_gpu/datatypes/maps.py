@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import Array, real_array, to_numpy, usable_as_float32
+from .scan import checked_positions
 
 GRAMS_PER_ML = {"g/ml": 1.0, "g/cm^3": 1.0, "g/cm3": 1.0, "mg/ml": 1e-3}
 
@@ -19,6 +20,7 @@ class MaterialMaps:
 
     `units` names each map's unit, or one unit for all. `basis` is the (channel, material) attenuation
     in 1/cm of one unit of each material, where the maps come from a decomposition.
+    `slice_positions_mm` is the z of each slice, if known.
     """
 
     maps: Array
@@ -28,6 +30,7 @@ class MaterialMaps:
     units: tuple[str, ...] = ("g/ml",)
     basis: np.ndarray | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    slice_positions_mm: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         maps = real_array(self.maps, "maps")
@@ -43,6 +46,7 @@ class MaterialMaps:
         object.__setattr__(self, "materials", materials)
         object.__setattr__(self, "pixel_mm", positive_number(self.pixel_mm, "pixel_mm"))
         object.__setattr__(self, "units", checked_units(self.units, len(materials)))
+        object.__setattr__(self, "slice_positions_mm", checked_positions(self.slice_positions_mm, maps.shape))
         if self.basis is not None:
             object.__setattr__(self, "basis", checked_basis(self.basis, len(materials)))
 

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import Array, real_array
 from .geometry import Geometry
-from .scan import checked_bins, checked_spectrum
+from .scan import checked_bins, checked_positions, checked_spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class Reconstruction:
     `parameters` holds the keyword arguments of `reconstruct`, resolved, with `options` as a dict.
     `estimates` holds what the method derived from the scan, such as its noise. `history` maps a name
     to one value an iteration; for a stack it is (slice, iteration), and a slice that stopped early
-    repeats its last value. `timings` are in seconds.
+    repeats its last value. `timings` are in seconds. `slice_positions_mm` is the z of each slice, if known.
     """
 
     volume: Array
@@ -37,6 +37,7 @@ class Reconstruction:
     bins_kev: np.ndarray | None = None
     spectrum: np.ndarray | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
+    slice_positions_mm: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         volume = real_array(self.volume, "volume")
@@ -49,6 +50,8 @@ class Reconstruction:
         object.__setattr__(self, "pixel_mm", positive_number(self.pixel_mm, "pixel_mm"))
         object.__setattr__(self, "bins_kev", checked_bins(self.bins_kev, volume.shape[-3]))
         object.__setattr__(self, "spectrum", checked_spectrum(self.spectrum))
+        positions = checked_positions(self.slice_positions_mm, volume.shape)
+        object.__setattr__(self, "slice_positions_mm", positions)
 
 
 def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconstruction:

@@ -8,13 +8,14 @@ import numpy as np
 from ..errors import InputError
 from ..support.arguments import MAX_CHANNELS, MAX_SLICE_VALUES
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy, usable_as_float32
-from .geometry import Geometry, require_geometry
+from .geometry import ConeBeam, Geometry, fan_of, require_geometry, with_rows, with_views
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
     """Line integrals as (channel, view, detector), or (slice, channel, view, detector).
 
+    A cone's sinogram always has the leading axis, which runs over the detector's rows.
     `valid` is False for rays that get zero weight, and may have any shape that broadcasts to the
     sinogram's; only those rays may be NaN. `photons` is each channel's count of a ray through air.
     `bins_kev` is each channel's (lower, upper) energy, and `spectrum` is rows of (keV, relative photons).
@@ -60,16 +61,37 @@ class Scan:
 
 
 def slice_of(scan: Scan, index: int) -> Scan:
-    """One slice of a stack. A scan with no slice axis is its own slice 0."""
+    """One slice of a stack. A scan with no slice axis is its own slice 0, and a cone's row becomes a fan."""
     if scan.slices is None:
         return scan
     valid = scan.valid
     if valid is not None and valid.ndim == 4:
         valid = valid[index if len(valid) > 1 else 0]
-    return replace(scan, sinogram=scan.sinogram[index], valid=valid)
+    geometry = fan_of(scan.geometry, index) if isinstance(scan.geometry, ConeBeam) else scan.geometry
+    return replace(scan, sinogram=scan.sinogram[index], geometry=geometry, valid=valid)
+
+
+def part_of(scan: Scan, rows: slice, views: slice | np.ndarray = slice(None)) -> Scan:
+    """A range of a cone's rows or of a stack's slices, in some of the views."""
+    valid = None if scan.valid is None else part_of_mask(scan.valid, rows, views)
+    geometry = part_of_geometry(scan.geometry, rows, views)
+    return replace(scan, sinogram=scan.sinogram[rows][:, :, views], geometry=geometry, valid=valid)
+
+
+def part_of_geometry(geometry: Geometry, rows: slice, views: slice | np.ndarray) -> Geometry:
+    return with_views(with_rows(geometry, rows) if isinstance(geometry, ConeBeam) else geometry, views)
+
+
+def part_of_mask(valid: np.ndarray, rows: slice, views: slice | np.ndarray) -> np.ndarray:
+    """Axes along which the mask is broadcast stay so."""
+    if valid.ndim == 4 and len(valid) > 1:
+        valid = valid[rows]
+    return valid[..., views, :] if valid.ndim > 1 and valid.shape[-2] > 1 else valid
 
 
 def check_sinogram_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
+    if isinstance(geometry, ConeBeam):
+        _check_cone_shape(shape, geometry)
     if len(shape) not in (3, 4):
         hint = "; for one channel, pass sinogram[None]" if len(shape) == 2 else ""
         raise InputError(
@@ -93,6 +115,33 @@ def check_sinogram_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
         )
     if shape[-3] * expected[0] * expected[1] > MAX_SLICE_VALUES:
         raise InputError(f"a slice of shape {shape[-3:]} exceeds the limit of {MAX_SLICE_VALUES} values")
+
+
+def _check_cone_shape(shape: tuple[int, ...], geometry: ConeBeam) -> None:
+    if len(shape) == 4 and (shape[0], *shape[2:]) == (geometry.rows, geometry.views, geometry.detectors):
+        return
+    hints = {
+        (geometry.rows, geometry.views, geometry.detectors): "; for one channel, pass sinogram[:, None]",
+        (geometry.views, geometry.rows, geometry.detectors): "; pass frames.transpose(1, 0, 2)[:, None]",
+    }
+    raise InputError(
+        f"the sinogram has shape {shape}, but a cone's must be (row, channel, view, detector), with "
+        f"{geometry.rows} rows, {geometry.views} views and {geometry.detectors} detectors"
+        f"{hints.get(shape, '')}"
+    )
+
+
+def checked_positions(values: object, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The z of each slice of an array of this shape."""
+    if values is None:
+        return None
+    positions = to_numpy(real_array(values, "slice_positions_mm")).astype(np.float64).ravel()
+    if len(shape) != 4 or len(positions) != shape[0]:
+        slices = f"{shape[0]} slices" if len(shape) == 4 else "no slice axis"
+        raise InputError(f"slice_positions_mm has {len(positions)} values, but the array has {slices}")
+    if not (np.isfinite(positions).all() and (np.diff(positions) > 0).all()):
+        raise InputError("slice_positions_mm must be finite, and rise with the slice number")
+    return positions
 
 
 def checked_bins(values: object, channels: int) -> np.ndarray | None:

@@ -3,8 +3,9 @@
 from dataclasses import MISSING, fields
 
 import h5py
+import numpy as np
 
-from ..datatypes.geometry import GEOMETRY_KINDS, Geometry
+from ..datatypes.geometry import GEOMETRY_KINDS, ConeBeam, Geometry
 from ..errors import InputError
 from ..support.arguments import one_of
 from . import hdf5
@@ -13,6 +14,7 @@ _KIND_SYNONYMS = {
     "fan": ("fan", "fanflat", "flatfan", "flat"),
     "curved-fan": ("curvedfan", "fancurved", "curved", "equiangular", "equiangularfan", "arc", "fanarc"),
     "parallel": ("parallel", "par"),
+    "cone": ("cone", "cbct", "conevec", "helical", "helix", "helicalcone", "spiral"),
 }
 
 
@@ -32,9 +34,15 @@ def length_names(kind: str) -> dict[str, bool]:
 def write_geometry(file: h5py.File, geometry: Geometry) -> None:
     group = file.create_group("geometry")
     group.attrs.update(kind=geometry.kind, detectors=geometry.detectors)
-    group.attrs.update({name: getattr(geometry, name) for name in length_names(geometry.kind)})
-    group["angles_deg"] = geometry.angles_deg
-    hdf5.label_axes(group["angles_deg"], ["view"])
+    for name in (*length_names(geometry.kind), "angles_deg"):
+        if isinstance(value := getattr(geometry, name), np.ndarray):
+            group[name] = value
+            hdf5.label_axes(group[name], ["view"])
+        else:
+            group.attrs[name] = value
+    if isinstance(geometry, ConeBeam):
+        hdf5.needs_version(file, 2)
+        group.attrs.update(rows=geometry.rows, tilt_deg=geometry.tilt_deg)
 
 
 def stored_length(group: h5py.Group, name: str) -> object:
@@ -43,7 +51,8 @@ def stored_length(group: h5py.Group, name: str) -> object:
     return hdf5.plain(hdf5.read_optional(group, name)) if value is None else value
 
 
-def read_geometry(file: h5py.File, detectors: int) -> Geometry:
+def read_geometry(file: h5py.File, detectors: int, rows: int | None = None) -> Geometry:
+    """`detectors` and a cone's `rows` come from the sinogram, where the file has one."""
     group = hdf5.find(file, "geometry")
     if not isinstance(group, h5py.Group):
         raise InputError(f"{file.filename} has no /geometry group; `nlctf import` can add a geometry")
@@ -54,5 +63,8 @@ def read_geometry(file: h5py.File, detectors: int) -> Geometry:
             lengths[name] = value
         elif required:
             raise InputError(f"{hdf5.place(group)} lacks the attribute {name}")
+    if kind == "cone":
+        lengths["rows"] = hdf5.attribute(group, "rows", 1) if rows is None else rows
+        lengths["tilt_deg"] = stored_length(group, "tilt_deg") or 0.0
     angles = hdf5.read(hdf5.dataset(group, "angles_deg"))
     return GEOMETRY_KINDS[kind](detectors=detectors, angles_deg=angles, **lengths)  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ from .atomic import atomic_output, require_disk_space
 from .guards import array_bytes, readable_file, reading, require_memory, require_stored
 from .suffixes import warn_of_foreign_suffix
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; a file gets the oldest version whose readers understand all of it
 HOLDS: dict[str | None, str] = {
     "scan": "is a scan",
     "result": "is a reconstruction",
@@ -36,8 +36,13 @@ def create_file(
     with atomic_output(path, overwrite=overwrite, inputs=inputs) as temporary:
         require_disk_space(temporary, data_bytes, path)
         with _unbuffered_file(temporary) as file:
-            file.attrs.update(format_version=FORMAT_VERSION, kind=kind, software=f"nlctf-gpu {__version__}")
+            file.attrs.update(format_version=1, kind=kind, software=f"nlctf-gpu {__version__}")
             yield file
+
+
+def needs_version(file: h5py.File, version: int) -> None:
+    """Mark a file as holding something that releases before that format would misread or drop."""
+    file.attrs["format_version"] = max(int(file.attrs["format_version"]), version)
 
 
 def _unbuffered_file(path: Path) -> h5py.File:
@@ -194,9 +199,9 @@ def require_data(data: h5py.Dataset) -> None:
         require_stored(place(data), data.shape, data.dtype, stored)
 
 
-def read(data: h5py.Dataset, index: int | None = None) -> np.ndarray:
-    """All of a dataset, or one entry of its first axis, in this machine's byte order."""
-    shape = data.shape if index is None else data.shape[1:]
+def read(data: h5py.Dataset, index: int | slice | tuple[slice, ...] | None = None) -> np.ndarray:
+    """All of a dataset, one entry of its first axis or ranges of its axes, in this machine's byte order."""
+    shape = data.shape if index is None else np.broadcast_to(False, data.shape)[index].shape
     remedy = "work on fewer slices at a time, as `nlctf batch` does"
     require_memory(array_bytes(shape, data.dtype), f"reading {place(data)}", remedy)
     with reading(data.file.filename):
@@ -216,6 +221,13 @@ def write_optional(group: h5py.Group, **arrays: np.ndarray | None) -> None:
     for name, array in arrays.items():
         if array is not None:
             group[name] = array
+
+
+def write_slice_positions(file: h5py.File, positions_mm: np.ndarray | None) -> None:
+    if positions_mm is not None:
+        needs_version(file, 2)
+        file["slice_positions_mm"] = positions_mm
+        label_axes(file["slice_positions_mm"], ["slice"])
 
 
 def label_axes(data: h5py.Dataset, labels: Sequence[str]) -> None:

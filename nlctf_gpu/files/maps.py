@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from ..datatypes.maps import MaterialMaps
+from ..datatypes.scan import checked_positions
 from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import to_numpy
@@ -28,6 +29,9 @@ class MapsReader:
         self.materials, self.units = (_texts(self._maps, name) for name in ("materials", "units"))
         self.pixel_mm = positive_number(hdf5.attribute(self._maps, "pixel_mm"), "the attribute pixel_mm")
         self._basis, self._metadata = hdf5.read_optional(file, "basis"), hdf5.read_record(file, "metadata")
+        self.slice_positions_mm = checked_positions(
+            hdf5.read_optional(file, "slice_positions_mm"), self.shape
+        )
 
     def read(self) -> MaterialMaps:
         return self._read(None)
@@ -48,6 +52,7 @@ class MapsReader:
                 units=self.units,
                 basis=self._basis,
                 metadata=self._metadata,
+                slice_positions_mm=self.slice_positions_mm if index is None else None,
             )
 
 
@@ -75,7 +80,13 @@ def write_maps(
 
 
 def write_map_slices(
-    parts: Iterable[MaterialMaps], slices: int, path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike]
+    parts: Iterable[MaterialMaps],
+    slices: int,
+    path: PathLike,
+    *,
+    overwrite: bool,
+    inputs: Iterable[PathLike],
+    slice_positions_mm: np.ndarray | None = None,
 ) -> None:
     """Write a stack from its slices, in order, with one in memory at a time."""
     with hdf5.create_file(path, KIND, overwrite=overwrite, inputs=inputs) as file:
@@ -83,6 +94,7 @@ def write_map_slices(
             if index == 0:
                 hdf5.create_stack(file, "maps", (slices, *part.maps.shape), path)
                 _describe(file, part)
+                hdf5.write_slice_positions(file, slice_positions_mm)
             file["maps"][index] = to_numpy(part.maps)
 
 
@@ -90,6 +102,7 @@ def _describe(file: h5py.File, maps: MaterialMaps) -> None:
     hdf5.label_axes(file["maps"], AXES)
     file["maps"].attrs.update(pixel_mm=maps.pixel_mm, materials=maps.materials, units=maps.units)
     hdf5.write_record(file, "metadata", maps.metadata)
+    hdf5.write_slice_positions(file, maps.slice_positions_mm)
     if maps.basis is not None:
         file["basis"] = maps.basis
         hdf5.label_axes(file["basis"], ("channel", "material"))

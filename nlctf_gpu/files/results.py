@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from ..datatypes.result import Reconstruction, record_of_stack
+from ..datatypes.scan import checked_positions
 from ..errors import InputError, InputWarning
 from ..support.arguments import positive_number
 from ..support.arrays import to_numpy
@@ -51,7 +52,8 @@ class ResultReader:
         if self.slices is None:
             return self.read()
         history = {name: v[index] if v.ndim == 2 else v for name, v in self.record["history"].items()}
-        return replace(Reconstruction(self._values(index), **self.record), history=history)
+        record = self.record | {"history": history, "slice_positions_mm": None}
+        return Reconstruction(self._values(index), **record)
 
     def _values(self, index: int | None) -> np.ndarray:
         values = hdf5.read(self._volume, index).astype(np.float32, copy=False)
@@ -92,6 +94,8 @@ def _read_record(file: h5py.File, volume: h5py.Dataset) -> dict[str, Any]:
     record["history"] = {name: hdf5.read(hdf5.dataset(history, name)) for name in names}
     record["bins_kev"] = read_bins(file, volume.shape[-3])
     record["spectrum"] = hdf5.read_optional(file, "spectrum")
+    positions = hdf5.read_optional(file, "slice_positions_mm")
+    record["slice_positions_mm"] = checked_positions(positions, volume.shape)
     return record
 
 
@@ -112,9 +116,20 @@ class ResultWriter:
     def __init__(self, file: h5py.File, slices: int | None, path: PathLike) -> None:
         self._file, self._slices, self._path = file, slices, path
         self._records: dict[int, Reconstruction] = {}
+        self._positions_mm: dict[int, float] = {}
 
     def write(self, index: int, result: Reconstruction) -> None:
+        """One slice, or a slab of them that starts at `index`."""
         volume = to_numpy(result.volume)
+        if volume.ndim == 4:
+            for number, image in enumerate(volume):
+                timings = {} if number else result.timings
+                self.write(
+                    index + number, replace(result, volume=image, timings=timings, slice_positions_mm=None)
+                )
+            if result.slice_positions_mm is not None:
+                self._positions_mm.update(enumerate(result.slice_positions_mm, index))
+            return
         if "volume" not in self._file:
             leading = () if self._slices is None else (self._slices,)
             hdf5.create_stack(self._file, "volume", (*leading, *volume.shape), self._path)
@@ -127,6 +142,10 @@ class ResultWriter:
             raise InputError(f"{self._path} is incomplete: slice {missing[0]} was never written")
         records = [self._records[index] for index in range(self._slices or 1)]
         _describe(self._file, record_of_stack(records, records[0].volume) if self._slices else records[0])
+        if len(self._positions_mm) == self._slices:
+            hdf5.write_slice_positions(
+                self._file, np.array([z for _, z in sorted(self._positions_mm.items())])
+            )
 
 
 @contextmanager
@@ -152,3 +171,4 @@ def _describe(file: h5py.File, result: Reconstruction) -> None:
     for name, values in result.history.items():
         history[name] = to_numpy(values)
     hdf5.write_optional(file, bins_kev=result.bins_kev, spectrum=result.spectrum)
+    hdf5.write_slice_positions(file, result.slice_positions_mm)

@@ -6,7 +6,15 @@ from contextlib import contextmanager
 import h5py
 import numpy as np
 
-from ..datatypes.scan import Scan, check_sinogram_shape, checked_bins, checked_spectrum
+from ..datatypes.geometry import ConeBeam, Geometry, fan_of
+from ..datatypes.scan import (
+    Scan,
+    check_sinogram_shape,
+    checked_bins,
+    checked_spectrum,
+    part_of_geometry,
+    part_of_mask,
+)
 from ..errors import InputError
 from ..support.arguments import MAX_SLICES
 from ..support.arrays import to_numpy
@@ -28,7 +36,7 @@ class ScanReader:
         self.shape: tuple[int, ...] = self._sinogram.shape
         self._require_our_axes()
         self._require_not_transposed(hdf5.find(file, "geometry/angles_deg"))
-        self.geometry = read_geometry(file, self.shape[-1])
+        self.geometry = read_geometry(file, self.shape[-1], self.shape[0] if len(self.shape) == 4 else None)
         check_sinogram_shape(self.shape, self.geometry)
         self.channels = self.shape[-3]
         self.slices = self.shape[0] if len(self.shape) == 4 else None
@@ -67,19 +75,37 @@ class ScanReader:
         return self._valid is not None
 
     def read(self) -> Scan:
-        return self._scan(None)
+        return self._scan(hdf5.read(self._sinogram), self.geometry, self._read_valid(None))
 
     def read_slice(self, index: int) -> Scan:
-        """One slice, with no slice axis. A scan that has none is its own slice 0."""
+        """One slice, with no slice axis. A scan that has none is its own slice 0; a cone's row is a fan."""
         hdf5.require_slice(self.path, index, self.slices)
-        return self._scan(None if self.slices is None else index)
+        if self.slices is None:
+            return self.read()
+        geometry = fan_of(self.geometry, index) if isinstance(self.geometry, ConeBeam) else self.geometry
+        return self._scan(hdf5.read(self._sinogram, index), geometry, self._read_valid(index))
 
-    def _scan(self, index: int | None) -> Scan:
+    def read_part(self, rows: slice, views: slice | np.ndarray = slice(None)) -> Scan:
+        """As `part_of`, reading only those rows, and the views from the first to the last of those."""
+        numbers = np.arange(self.geometry.views)[views]
+        span = slice(int(numbers.min()), int(numbers.max()) + 1)
+        within = slice(None) if (np.diff(numbers) == 1).all() else numbers - span.start
+        sinogram = hdf5.read(self._sinogram, (rows, slice(None), span))[:, :, within]
+        valid = None
+        if self._valid is not None:
+            ranges = (rows, slice(None), span, slice(None))[-self._valid.ndim :]
+            stored = [
+                part if n > 1 else slice(None) for part, n in zip(ranges, self._valid.shape, strict=False)
+            ]
+            valid = part_of_mask(hdf5.read(self._valid, tuple(stored)), slice(None), within)
+        return self._scan(sinogram, part_of_geometry(self.geometry, rows, views), valid)
+
+    def _scan(self, sinogram: np.ndarray, geometry: Geometry, valid: np.ndarray | None) -> Scan:
         with hdf5.naming(self.path):
             return Scan(
-                hdf5.read(self._sinogram, index),
-                self.geometry,
-                valid=self._read_valid(index),
+                sinogram,
+                geometry,
+                valid=valid,
                 photons=self.photons,
                 bins_kev=self.bins_kev,
                 spectrum=self.spectrum,
@@ -121,13 +147,22 @@ def write_scan(scan: Scan, path: PathLike, *, overwrite: bool, inputs: Iterable[
         if scan.valid is not None:
             valid = np.atleast_1d(scan.valid)
             _create_mask(file, valid.shape)[...] = valid
-        _describe(file, scan)
+        _describe(file, scan, scan.geometry)
 
 
 def write_scan_slices(
-    parts: Iterable[Scan], slices: int, path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
+    parts: Iterable[Scan],
+    slices: int,
+    path: PathLike,
+    *,
+    overwrite: bool,
+    inputs: Iterable[PathLike] = (),
+    geometry: Geometry | None = None,
 ) -> None:
-    """Write a stack from its slices in order, holding one at a time. The last describes the file."""
+    """Write a stack from its slices in order, holding one at a time. The last describes the file.
+
+    For a cone, the parts are its rows as fans, and `geometry` is the cone.
+    """
     with hdf5.create_file(path, "scan", overwrite=overwrite, inputs=inputs) as file:
         for index, part in zip(range(slices), parts, strict=True):
             shape = (slices, *part.sinogram.shape)
@@ -140,7 +175,7 @@ def write_scan_slices(
                     file["valid"][earlier] = True
             if "valid" in file:
                 file["valid"][index] = np.broadcast_to(True if part.valid is None else part.valid, shape[1:])
-        _describe(file, part)
+        _describe(file, part, geometry or part.geometry)
 
 
 def _create_mask(file: h5py.File, shape: tuple[int, ...]) -> h5py.Dataset:
@@ -150,9 +185,11 @@ def _create_mask(file: h5py.File, shape: tuple[int, ...]) -> h5py.Dataset:
     return mask
 
 
-def _describe(file: h5py.File, scan: Scan) -> None:
+def _describe(file: h5py.File, scan: Scan, geometry: Geometry) -> None:
     hdf5.label_axes(file["sinogram"], AXES)
-    write_geometry(file, scan.geometry)
+    write_geometry(file, geometry)
+    if scan.response is not None:
+        hdf5.needs_version(file, 2)
     hdf5.write_optional(
         file, photons=scan.photons, bins_kev=scan.bins_kev, spectrum=scan.spectrum, response=scan.response
     )

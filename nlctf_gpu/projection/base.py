@@ -1,11 +1,10 @@
 """The system matrix H of Eq. 3, as an operator."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, fan_angles, ray_spacing_mm
+from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, fan_angles, ray_spacing_mm, with_views
 from ..devices.base import Device
 from ..support.arrays import Array
 
@@ -50,9 +49,8 @@ class Projector(ABC):
     def subsets(self, count: int) -> list["Projector"]:
         """Projectors of the views `i::count`, for each i."""
         if count not in self._subsets:
-            angles = self.geometry.angles_deg
             self._subsets[count] = [
-                type(self)(self.device, replace(self.geometry, angles_deg=angles[i::count]), self.grid)
+                type(self)(self.device, with_views(self.geometry, slice(i, None, count)), self.grid)
                 for i in range(count)
             ]
         return self._subsets[count]

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, fan_angles, ray_distances_mm
+from ..datatypes.geometry import Geometry, fan_angles, ray_distances_mm, unmeasured_arcs
 
-_LEAST_HOLE_DEG = 10.0
 _TAPER_DEG = 20.0
 
 
@@ -15,9 +14,8 @@ def ray_weights(geometry: Geometry, measured_mm: tuple[float, float]) -> np.ndar
     """
     angles = np.round(geometry.angles_deg % 360, 6) % 360
     distinct, index, repeats = np.unique(angles, return_inverse=True, return_counts=True)
-    gaps = np.diff(distinct, append=distinct[0] + 360)
+    gaps, is_hole = unmeasured_arcs(angles)
     usual_gap = float(np.median(gaps))
-    is_hole = gaps > max(_LEAST_HOLE_DEG, 4 * usual_gap)
     reach = np.where(is_hole, usual_gap, gaps) / 2
     steps = np.radians((reach + np.roll(reach, 1)) / repeats)[index, None]
 

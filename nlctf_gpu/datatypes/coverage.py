@@ -1,0 +1,65 @@
+"""Which of a cone's rays meet which slices, within a cylinder about the axis."""
+
+import math
+
+import numpy as np
+
+from .geometry import ConeBeam, Grid, row_heights_mm, source_heights_mm
+
+_NEAREST = 0.02  # of the source's distance: the projectors ignore what is nearer to the source
+
+
+def crossed_heights_mm(geometry: ConeBeam, radius_mm: float) -> tuple[float, float]:
+    """The lowest and highest z that any ray reaches within `radius_mm` of the axis."""
+    tilt = math.radians(geometry.tilt_deg)
+    rows_mm = row_heights_mm(geometry)[[0, -1]]
+    corners_mm = np.add.outer(rows_mm * math.cos(tilt), _ends_mm(geometry) * math.sin(tilt))
+    rises_mm = np.multiply.outer(corners_mm, 1 / _magnifications(geometry, radius_mm))
+    sources_mm = source_heights_mm(geometry)
+    return float(sources_mm.min() + rises_mm.min()), float(sources_mm.max() + rises_mm.max())
+
+
+def rays_through(
+    geometry: ConeBeam, low_mm: float, high_mm: float, radius_mm: float
+) -> tuple[slice, np.ndarray]:
+    """The rows, and the numbers of the views, that see any z from `low_mm` to `high_mm` within the radius.
+
+    They include the row on either side that interpolation reads. Both are empty where nothing is seen.
+    """
+    tilt = math.radians(geometry.tilt_deg)
+    above_mm = np.array([low_mm, high_mm]) - source_heights_mm(geometry)[:, None]
+    heights_mm = np.multiply.outer(above_mm, _magnifications(geometry, radius_mm))
+    rows_mm = np.subtract.outer(heights_mm, _ends_mm(geometry) * math.sin(tilt)) / math.cos(tilt)
+    rows = (rows_mm.reshape(geometry.views, -1) - row_heights_mm(geometry)[0]) / geometry.row_pitch_mm
+    first, last = np.floor(rows.min(axis=1)), np.ceil(rows.max(axis=1))
+    views = np.flatnonzero((last >= 0) & (first < geometry.rows))
+    if not len(views):
+        return slice(0, 0), views
+    return slice(max(int(first[views].min()), 0), min(int(last[views].max()) + 1, geometry.rows)), views
+
+
+def rays_for(geometry: ConeBeam, grid: Grid, radius_mm: float | None = None) -> tuple[slice, np.ndarray]:
+    """`rays_through` all that a grid's voxels reach. The radius is that of its corners unless given."""
+    low_mm, high_mm = grid.slice_positions_mm[[0, -1]] + [-grid.slice_mm, grid.slice_mm]
+    return rays_through(geometry, low_mm, high_mm, grid.corner_mm if radius_mm is None else radius_mm)
+
+
+def holding_all_rays(geometry: ConeBeam, grid: Grid, radius_mm: float | None = None) -> tuple[int, int]:
+    """`first` and `stop` for the `grid.slab` that holds the grid and all that the rays cross.
+
+    A long object needs it: a ray that leaves the grid's top would else pile its sum onto the last slices.
+    """
+    heights_mm = crossed_heights_mm(geometry, grid.corner_mm if radius_mm is None else radius_mm)
+    low, high = (np.array(heights_mm) - grid.slice_positions_mm[0]) / grid.slice_mm
+    return min(math.floor(low + 1e-6), 0), max(math.ceil(high - 1e-6) + 1, grid.depth)
+
+
+def _ends_mm(geometry: ConeBeam) -> np.ndarray:
+    half_mm = (geometry.detectors - 1) / 2 * geometry.detector_pitch_mm
+    return geometry.detector_offset_mm + np.array([-half_mm, half_mm])
+
+
+def _magnifications(geometry: ConeBeam, radius_mm: float) -> np.ndarray:
+    distance_mm = geometry.source_to_origin_mm
+    depths_mm = [max(distance_mm - radius_mm, _NEAREST * distance_mm), distance_mm + radius_mm]
+    return geometry.source_to_detector_mm / np.array(depths_mm)
