@@ -31,7 +31,9 @@ class NoiseModel:
         expected[..., 0], expected[..., -1] = sinogram[..., 1], sinogram[..., -2]
         expected = xp.clip(expected, 0.0, HIGHEST_EXPONENT)
         expected *= -self.growth
-        return xp.exp(expected, out=expected) * device.asarray(self.levels**-2.0)[:, None, None]
+        return xp.exp(expected, out=expected) * device.asarray(self.levels**-2.0).reshape(
+            -1, *[1] * (sinogram.ndim - 1)
+        )
 
 
 def estimate_noise(sinograms: np.ndarray, valid: np.ndarray | None, photons: np.ndarray | None) -> NoiseModel:

@@ -1,6 +1,7 @@
 """What a method is given, and what it must provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
@@ -27,13 +28,15 @@ class Problem:
     statistics: ScanStatistics
     strength: float
     margin: int = 0  # pixels around the image that the caller asked for
+    gain_spreads: np.ndarray | None = None  # of each element's offset, as (channel, [row,] 1, detector)
+    report_progress: Callable[[float], object] = float  # takes the share of the work that is done
 
     @property
     def device(self) -> Device:
         return self.system.device
 
     @property
-    def image_shape(self) -> tuple[int, int, int]:
+    def image_shape(self) -> tuple[int, ...]:
         return (len(self.sinogram), *self.system.grid.shape)
 
     @cached_property
@@ -46,12 +49,19 @@ class Problem:
 
     def by_channel(self, values: np.ndarray) -> Array:
         """One host value a channel, on the device and shaped to scale an image or a sinogram."""
-        return self.device.asarray(values)[:, None, None]
+        return self.device.asarray(values).reshape(-1, *[1] * (self.sinogram.ndim - 1))
 
     def ray_weights(self) -> Array:
         """One over each ray's variance, and 0 for masked rays."""
         weights = self.statistics.noise.weights(self.device, self.sinogram)
         return weights if self.valid is None else weights * self.valid
+
+    def gain_variances(self, units: np.ndarray, basis: np.ndarray | None = None) -> Array | None:
+        """For `RayWeights`, on channels that are divided by `units`, or on those mixtures of them."""
+        if self.gain_spreads is None:
+            return None
+        variances = np.moveaxis(self.gain_spreads, 0, -1) ** 2 / units**2
+        return self.device.asarray(np.moveaxis(variances if basis is None else variances @ basis.T**2, -1, 0))
 
 
 class Method(ABC, Generic[OptionsT]):
@@ -61,6 +71,8 @@ class Method(ABC, Generic[OptionsT]):
     iterations: ClassVar[int]  # the most, unless the caller sets a number
     tolerance: ClassVar[float] = 0.0  # it stops sooner when the `change` of a step is below this
     working_images: ClassVar[int] = 12  # its peak memory in volumes, for the check before a job
+    start_share: ClassVar[float] = 0.0  # of the time of a usual run, for the progress bar
+    handles_volumes: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, options: OptionsT) -> None:
         self.problem, self.options = problem, options
@@ -86,8 +98,8 @@ class Method(ABC, Generic[OptionsT]):
 
     def visible_volume(self, state: State) -> Array:
         """A copy of the volume, without the margin."""
-        margin, (rows, columns) = self.problem.margin, self.problem.system.grid.shape
-        return self.volume(state)[:, margin : rows - margin, margin : columns - margin].copy()
+        margin, (rows, columns) = self.problem.margin, self.problem.system.grid.shape[-2:]
+        return self.volume(state)[..., margin : rows - margin, margin : columns - margin].copy()
 
     def estimates(self) -> dict[str, Any]:
         """What the method derived from the scan, as plain numbers and lists, for the record."""

@@ -4,7 +4,8 @@ import numpy as np
 
 from ..support.arrays import Array, to_numpy
 from .base import Problem
-from .weighted_fit import WeightedFit, mixed
+from .rays import LinearRays, RayWeights, mixed
+from .weighted_fit import WeightedFit
 
 _DAMPING = 2.0  # of `WeightedFit`
 _FALSE_ALARMS = 0.01  # the chance that noise alone adds a component, which only costs time
@@ -40,11 +41,12 @@ class ComponentSpace:
             basis = device.asarray(self.basis)
             self.first_image = mixed(basis, image)
             if len(weights) == 1:
-                self.fit = WeightedFit(
-                    problem.system, mixed(basis, sinogram), weights, certainty, None, _DAMPING
-                )
+                gains = problem.gain_variances(problem.image_noise, self.basis)
+                rays = LinearRays(mixed(basis, sinogram), RayWeights(device, weights, gains))
             else:  # a ray that one channel lacks still counts in the others
-                self.fit = WeightedFit(problem.system, sinogram, weights, certainty, basis, _DAMPING)
+                gains = problem.gain_variances(problem.image_noise)
+                rays = LinearRays(sinogram, RayWeights(device, weights, gains), basis)
+            self.fit = WeightedFit(problem.system, rays, certainty, _DAMPING)
         self._to_channels = device.asarray(self.basis.T * problem.image_noise[:, None])
 
     def to_channels(self, image: Array) -> Array:
@@ -60,11 +62,11 @@ def local_components(remainder: np.ndarray) -> np.ndarray:
     from scipy.ndimage import gaussian_filter
     from scipy.special import chdtri
 
-    planes = len(remainder)
+    planes, axes = len(remainder), tuple(range(1, remainder.ndim))
     columns = [np.empty((planes, 0))]
-    while min(remainder.shape[1:]) >= _FEWEST_BLOCKS:
+    while min(remainder.shape[-2:]) >= _FEWEST_BLOCKS:
         for width in _BLOB_WIDTHS:
-            blobs = gaussian_filter(remainder, width, axes=(1, 2), mode="constant").reshape(planes, -1)
+            blobs = gaussian_filter(remainder, width, axes=axes, mode="constant").reshape(planes, -1)
             spread = 1.4826 * np.median(np.abs(blobs[:, :: blobs.shape[1] // 4096 + 1]))
             columns.append(blobs / max(spread, _LEAST_SPREAD / 1.5 ** len(columns)))
         remainder = _halved(remainder)
@@ -81,7 +83,9 @@ def local_components(remainder: np.ndarray) -> np.ndarray:
 
 
 def _halved(planes: Array) -> Array:
-    """Means over 2 x 2 pixels."""
-    rows, columns = (side // 2 * 2 for side in planes.shape[1:])
-    pairs = planes[:, 0:rows:2] + planes[:, 1:rows:2]
-    return 0.25 * (pairs[:, :, 0:columns:2] + pairs[:, :, 1:columns:2])
+    """Means over pairs along each axis of space that has any."""
+    for axis, length in enumerate(planes.shape[1:], start=1):
+        if length > 1:
+            first, second = ((slice(None),) * axis + (slice(start, length // 2 * 2, 2),) for start in (0, 1))
+            planes = 0.5 * (planes[first] + planes[second])
+    return planes

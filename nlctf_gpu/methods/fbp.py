@@ -21,6 +21,7 @@ class FilteredBackProjection(Method[FbpOptions]):
     options_type = FbpOptions
     iterations = 0
     working_images = 2
+    handles_volumes = True
 
     def start(self) -> State:
         with self.device.stage("data"):

@@ -39,8 +39,18 @@ def iterate(method: Method[Any], run: Run, iterations: int | None, observers: It
             )
         for name, value in figures.items():
             run.history.setdefault(name, []).append(value)
+        method.problem.report_progress(_share_done(method, run.history["change"], limit, tolerance))
         for observer in observers:
             observer(method, run)
+
+
+def _share_done(method: Method[Any], changes: list[float], limit: int, tolerance: float) -> float:
+    """A run that stops by itself is as far along as its change has fallen towards the tolerance."""
+    share = len(changes) / limit
+    if 0 < tolerance < changes[0]:
+        fallen = math.log(changes[0] / max(min(changes), tolerance)) / math.log(changes[0] / tolerance)
+        share = max(share, fallen**2)  # it falls fastest at first
+    return method.start_share + (1 - method.start_share) * share
 
 
 def relative_change(before: Array, after: Array) -> float:

@@ -57,14 +57,19 @@ class Nlctf(Method[NlctfOptions]):
     iterations = 12
     tolerance = 0.012
     working_images = 28
+    start_share = 0.45
+    handles_volumes = True
 
     def __init__(self, problem: Problem, options: NlctfOptions) -> None:
         super().__init__(problem, options)
-        self._space = ComponentSpace(problem, options.components)
+        self._space = self._make_space()
         self._fit = self._space.fit
         self._certainty = self._fit.certainty[0]
         self._sigma = problem.strength * (RHO * self._certainty) ** -0.5
         self._layout = cube_layout(options, problem.system.grid)
+
+    def _make_space(self) -> ComponentSpace:
+        return ComponentSpace(self.problem, self.options.components)
 
     def start(self) -> State:
         """A pilot image by edge-preserving TV. Matching on a noisy one would invent texture."""
@@ -78,6 +83,7 @@ class Nlctf(Method[NlctfOptions]):
             return self._smoothed(noisy, state["clean"], _PILOT_TV, state["dual"])
 
         for steps in range(1, _MOST_PILOT_STEPS + 1):
+            self.problem.report_progress(self.start_share * steps / (steps + 2))
             if self._admm_step(state, denoise, 1.0) < _PILOT_TOLERANCE and steps >= _FEWEST_PILOT_STEPS:
                 break
         state["matches"] = self._matches(state["clean"], shift=0)

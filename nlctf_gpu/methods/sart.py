@@ -47,10 +47,10 @@ class SartPass:
         with self._device.stage("data"):
             for index in self._order:
                 subset, (by_ray, by_pixel) = self._subsets[index], self._scales[index]
-                residual = self._sinogram[:, index::count] - subset.forward(image)
+                residual = self._sinogram[..., index::count, :] - subset.forward(image)
                 residual *= by_ray * self._options.relaxation
                 if self._valid is not None:
-                    residual *= self._valid[:, index::count]
+                    residual *= self._valid[..., index::count, :]
                 update = subset.back(residual)
                 update *= by_pixel
                 update += image
@@ -60,9 +60,9 @@ class SartPass:
 
 def _inverse_sums(projector: Projector) -> tuple[Array, Array]:
     """One over the row sums and the column sums of H. A floor keeps grazing rays and corners calm."""
-    xp, geometry = projector.device.xp, projector.geometry
+    xp = projector.device.xp
     by_ray = projector.forward(xp.ones((1, *projector.grid.shape), np.float32))
-    by_pixel = projector.back(xp.ones((1, geometry.views, geometry.detectors), np.float32))
+    by_pixel = projector.back(xp.ones_like(by_ray))
     by_ray, by_pixel = (
         1.0 / xp.maximum(sums, 0.05 * float(sums.max()) + 1e-30) for sums in (by_ray, by_pixel)
     )
@@ -72,6 +72,7 @@ def _inverse_sums(projector: Projector) -> tuple[Array, Array]:
 class Sart(Method[SartOptions]):
     options_type = SartOptions
     iterations = 50
+    handles_volumes = True
 
     def start(self) -> State:
         return {"image": self.xp.zeros(self.problem.image_shape, np.float32)}

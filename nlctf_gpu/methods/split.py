@@ -42,7 +42,8 @@ class SplitMethod(Method[OptionsT]):
 
     def start(self) -> State:
         with self.device.stage("data"):
-            image = self.problem.system.fbp(self.fit.sinogram, self.first_filter)
+            noise = self.problem.by_channel(self.problem.image_noise)
+            image = self.problem.system.fbp(self.problem.sinogram / noise, self.first_filter)
         return self.fit.start(image) | {"clean": image, "feedback": self.xp.zeros_like(image)}
 
     def step(self, state: State, iteration: int) -> dict[str, float]:

@@ -36,6 +36,7 @@ class TotalVariation(SplitMethod[TvOptions]):
     options_type: ClassVar[type] = TvOptions
     iterations = 60
     tolerance = 1.5e-3  # RMS, in units of the noise
+    handles_volumes = True
     stage = "tv"
     fit_steps = 1
     first_filter = "hann"

@@ -88,12 +88,17 @@ class Engine:
         statistics: ScanStatistics,
         observers: Sequence[Observer] = (),
         resume: Run | None = None,
+        progress: Callable[[float], object] = float,
     ) -> Reconstruction:
-        """One slice, with its volume left on the device. The state of `resume` may be on the host."""
+        """One slice, with its volume left on the device. The state of `resume` may be on the host.
+
+        `progress` is told the share of the work that is done.
+        """
         device, started = self.device, time.perf_counter()
         with device.active():
             device.seconds.clear()
-            method = self._method_type(self._problem(scan, statistics), self.settings.options)
+            problem = replace(self._problem(scan, statistics), report_progress=progress)
+            method = self._method_type(problem, self.settings.options)
             if resume is None or not method.can_continue(resume.state):
                 run = Run(method.start())
             else:
