@@ -13,8 +13,9 @@ import numpy as np
 from .datatypes.geometry import Geometry, require_geometry, resolve_grid
 from .datatypes.result import Reconstruction, record_of_stack
 from .datatypes.scan import Scan, slice_of
-from .devices import device_holding, placed_like, select_device
+from .devices import device_holding, placed_like
 from .devices.base import Device
+from .doctor.selfcheck import checked_device, require_working_projector
 from .errors import InputError
 from .methods.base import Method
 from .methods.loop import Observer, Run
@@ -110,6 +111,7 @@ def project(
         raise InputError("the volume contains NaN or infinite values")
     grid = resolve_grid(require_geometry(geometry), volume.shape[-2:], pixel_mm)
     chosen = _device_for(device, volume)
+    require_working_projector(chosen, geometry, projector)
     with chosen.active(), closing(make_projector(chosen, geometry, grid, projector)) as operator:
         sinogram = operator.forward(chosen.asarray(volume).reshape(-1, *grid.shape))
         return placed_like(volume, sinogram.reshape(*volume.shape[:-2], geometry.views, geometry.detectors))
@@ -119,7 +121,7 @@ def _device_for(name: str, array: Array) -> Device:
     """Data that is already on a GPU stays on that one."""
     if is_device_array(array) and name in ("auto", "cuda"):
         name = f"cuda:{array.device.id}"
-    device = select_device(name)
+    device = checked_device(name)
     logger.info("running on %s", device.description)
     return device
 

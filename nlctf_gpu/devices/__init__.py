@@ -10,8 +10,8 @@ from .base import Device
 def select_device(name: str, threads: int | None = None) -> Device:
     """The device called "auto", "cpu", "cuda" or "cuda:N". `threads` is for the CPU.
 
-    Only "auto" falls back to the CPU, and only where no GPU can be opened: one that computes wrongly is
-    an error.
+    Only "auto" falls back to the CPU, and only where no GPU can be opened. A GPU is not yet checked: work
+    for a user goes to `doctor.selfcheck.checked_device`.
     """
     from .cpu import CpuDevice
 
@@ -23,16 +23,11 @@ def select_device(name: str, threads: int | None = None) -> Device:
     from .cuda import CudaDevice
 
     try:
-        device = CudaDevice(int(name.partition(":")[2] or 0))
+        return CudaDevice(int(name.partition(":")[2] or 0))
     except NoGpuError as error:
         if name == "auto":
             return CpuDevice(threads, reason=error.cause)
         raise NoGpuError(f"device {name!r} is not usable: {error}") from None
-
-    from ..doctor.selfcheck import require_working_kernels
-
-    require_working_kernels(device)
-    return device
 
 
 def device_holding(array: Array) -> Device:

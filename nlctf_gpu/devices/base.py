@@ -6,13 +6,20 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from ..support.arrays import Array
 from .kernel import Kernel
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class _Span(NamedTuple):
+    stage: str
+    start: Any
+    end: Any
+    compiling: float
 
 
 class Device(ABC):
@@ -22,8 +29,19 @@ class Device(ABC):
     gpu_index: int | None = None
 
     def __init__(self) -> None:
-        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self._seconds: defaultdict[str, float] = defaultdict(float)
+        self._unread: list[_Span] = []
         self._is_timing = False
+
+    @property
+    def seconds(self) -> defaultdict[str, float]:
+        """The time of each stage so far. Reading it waits for a GPU, which timing a stage does not."""
+        spans, self._unread = self._unread, []
+        if spans:
+            self._await_mark(spans[-1].end)
+        for span in spans:
+            self._seconds[span.stage] += max(self._seconds_between(span.start, span.end) - span.compiling, 0)
+        return self._seconds
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -31,14 +49,23 @@ class Device(ABC):
         if self._is_timing:
             yield
             return
+        start, compiled = self._mark(), self._seconds["compile"]
         self._is_timing = True
-        started, compiled = time.perf_counter(), self.seconds["compile"]
         try:
             yield
-            self.synchronize()
         finally:
             self._is_timing = False
-        self.seconds[name] += time.perf_counter() - started - (self.seconds["compile"] - compiled)
+        self._unread.append(_Span(name, start, self._mark(), self._seconds["compile"] - compiled))
+
+    def _mark(self) -> Any:
+        """The moment at which all the work given so far is done."""
+        return time.perf_counter()
+
+    def _await_mark(self, mark: Any) -> None:
+        return
+
+    def _seconds_between(self, start: Any, end: Any) -> float:
+        return end - start
 
     @abstractmethod
     def active(self) -> AbstractContextManager[None]:

@@ -102,7 +102,7 @@ class CpuDevice(Device):
         if kernel not in self._entries:
             started = time.perf_counter()
             self._entries[kernel] = _load(host_build.build(kernel), kernel.name)
-            self.seconds["compile"] += time.perf_counter() - started
+            self._seconds["compile"] += time.perf_counter() - started
         return self._entries[kernel]
 
     def rfftn(self, array: Array, shape: tuple[int, ...]) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import DeviceError, NoGpuError
 from ..support.arrays import Array, is_device_array, to_numpy
 from .base import Device
-from .driver import find_driver
+from .driver import find_driver, is_open
 from .kernel import Kernel, checked_arguments
 from .launch_plan import LaunchPlan, Multiprocessor, plan_launch
 
@@ -23,6 +23,8 @@ LIBRARIES = ("cuFFT", "cuBLAS", "cuSOLVER")  # CuPy loads each when a method fir
 
 _OLDEST_CUPY = 14  # earlier ones follow NumPy 1 in promoting scalars
 _DEFAULT_SHARED_BYTES = 48 * 1024  # a kernel must opt in to more
+# From 14.3 on, CuPy hands FFTs to nvmath, which raises its own errors and those of cuda.core.
+_CUDA_PACKAGES = ("cupy", "cupyx", "cupy_backends", "nvmath", "cuda")
 _OUT_OF_MEMORY = re.compile("MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED")
 
 
@@ -81,7 +83,7 @@ class CudaDevice(Device):
         self._versions = {"cupy": cupy.__version__, "nvrtc": nvrtc_version(), "driver": driver.cuda_version}
         try:
             properties = cupy.cuda.runtime.getDeviceProperties(index)
-            with cupy.cuda.Device(index):
+            with self._current():
                 cupy.cuda.runtime.memGetInfo()  # needs a context, which a busy or broken card refuses
         except RuntimeError as error:
             raise NoGpuError(f"{self.name} cannot be opened ({error}): check `nvidia-smi`") from None
@@ -100,11 +102,23 @@ class CudaDevice(Device):
         self._loaded: dict[Kernel, _Loaded] = {}
 
     @contextmanager
+    def _current(self) -> Iterator[None]:
+        """CuPy's own `with Device(n)` ends by opening the GPU that was current, which is GPU 0 at first."""
+        cuda = self.xp.cuda
+        before = cuda.runtime.getDevice()
+        cuda.Device(self.gpu_index).use()
+        try:
+            yield
+        finally:
+            if before != self.gpu_index and is_open(before):
+                cuda.Device(before).use()
+
+    @contextmanager
     def active(self) -> Iterator[None]:
         """All work goes to the default stream, the only one that ASTRA waits for."""
         cuda = self.xp.cuda
         try:
-            with cuda.Device(self.gpu_index):
+            with self._current():
                 callers_stream = cuda.get_current_stream()
                 if callers_stream.ptr:
                     callers_stream.synchronize()
@@ -112,15 +126,15 @@ class CudaDevice(Device):
                     yield
                     self.synchronize()  # the caller may read the results from any stream
         except Exception as error:
-            is_from_cupy = type(error).__module__.startswith("cupy")
-            if isinstance(error, MemoryError) or (is_from_cupy and _OUT_OF_MEMORY.search(str(error))):
+            is_from_cuda = type(error).__module__.partition(".")[0] in _CUDA_PACKAGES
+            if isinstance(error, MemoryError) or (is_from_cuda and _OUT_OF_MEMORY.search(str(error))):
                 raise DeviceError(
-                    f"out of memory on {self.name if is_from_cupy else 'the host'}: lower size (--size), "
+                    f"out of memory on {self.name if is_from_cuda else 'the host'}: lower size (--size), "
                     f"use fewer channels, or choose another device (--device)"
                 ) from None
             if isinstance(error, ImportError) and re.search("|".join(LIBRARIES), str(error), re.IGNORECASE):
                 raise DeviceError(f"a CUDA library is missing ({error}): {INSTALL_GPU}") from None
-            if is_from_cupy:
+            if is_from_cuda:
                 raise DeviceError(f"CUDA failed on {self.name} ({error}): run `nlctf doctor`") from error
             raise
 
@@ -157,17 +171,29 @@ class CudaDevice(Device):
                 function.max_dynamic_shared_size_bytes = plan.shared_bytes
             blocks = plan.blocks_in_flight(function.num_regs, self._multiprocessors, self._memory)
             self._loaded[kernel] = _Loaded(function, plan, blocks)
-            self.seconds["compile"] += time.perf_counter() - started
+            self._seconds["compile"] += time.perf_counter() - started
         return self._loaded[kernel]
 
     def rfftn(self, array: Array, shape: tuple[int, ...]) -> Array:
         return self.xp.fft.rfftn(array, shape, tuple(range(-len(shape), 0)))
 
     def irfftn(self, spectrum: Array, shape: tuple[int, ...]) -> Array:
-        return self.xp.fft.irfftn(spectrum, shape, tuple(range(-len(shape), 0)))
+        # nvmath lets cuFFT choose the layout of the result.
+        return self.xp.ascontiguousarray(self.xp.fft.irfftn(spectrum, shape, tuple(range(-len(shape), 0))))
 
     def synchronize(self) -> None:
         self.xp.cuda.get_current_stream().synchronize()
+
+    def _mark(self) -> Any:
+        event = self.xp.cuda.Event()
+        event.record()
+        return event
+
+    def _await_mark(self, mark: Any) -> None:
+        mark.synchronize()
+
+    def _seconds_between(self, start: Any, end: Any) -> float:
+        return self.xp.cuda.get_elapsed_time(start, end) / 1000
 
     def free_bytes(self) -> int:
         pool = self.xp.get_default_memory_pool()

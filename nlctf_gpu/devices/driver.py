@@ -43,5 +43,14 @@ def find_driver() -> Driver:
     return Driver(f"{major}.{minor}", count.value)
 
 
+def is_open(index: int) -> bool:
+    """Whether this process has a context on that GPU. Asking makes none."""
+    library, device, flags, is_active = _load_library(), ctypes.c_int(), ctypes.c_uint(), ctypes.c_int()
+    status = library.cuDeviceGet(ctypes.pointer(device), index) or library.cuDevicePrimaryCtxGetState(
+        device, ctypes.pointer(flags), ctypes.pointer(is_active)
+    )
+    return not status and bool(is_active.value)
+
+
 def _load_library() -> ctypes.CDLL:
     return ctypes.CDLL(_LIBRARY)

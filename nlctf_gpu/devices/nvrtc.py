@@ -21,8 +21,11 @@ class Resources:
 def cupy_options(architecture: str) -> tuple[str, ...]:
     """Our options, and those that CuPy adds on the way to NVRTC."""
     nvrtc_version()
+    core = load_cupy()._core.core
     try:
-        options = load_cupy()._core.core.assemble_cupy_compiler_options(COMPILE_OPTIONS)
+        options = core.assemble_cupy_compiler_options(COMPILE_OPTIONS)
+        if hasattr(core, "add_runtime_include_dirs"):  # where CuPy looks for the headers from 14.3 on
+            options = core.add_runtime_include_dirs(options)
     except RuntimeError as error:
         raise NoGpuError(f"CuPy does not find CUDA's headers ({error}): {INSTALL_GPU}") from None
     return (*options, "-ftz=true", f"-arch={architecture}", "--device-as-default-execution-space")

@@ -10,16 +10,27 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from ..datatypes.geometry import Geometry
+from ..devices import select_device
 from ..devices.base import Device
 from ..devices.host_build import cache_folder
 from ..devices.kernel import kernel_files
 from ..errors import DeviceError
+from ..projection import may_use_astra_on_gpu
+from ..projection.astra import load_astra
 from ..version import __version__
 
 if TYPE_CHECKING:
     from .findings import Finding
 
 _passed: set[str] = set()  # in this process, whether or not the cache can be written
+
+
+def checked_device(name: str, threads: int | None = None) -> Device:
+    """As `select_device`. A GPU that computes wrongly is an error, even for "auto"."""
+    device = select_device(name, threads)
+    require_working_kernels(device)
+    return device
 
 
 def require_working_kernels(device: Device) -> None:
@@ -33,16 +44,21 @@ def require_working_kernels(device: Device) -> None:
         jobs = [*((name, TINY) for name in CATALOGUE), ("hosvd_shrink", DEFAULT), ("match_turned", DEFAULT)]
         return [against_answer(name, device, sizes) for name, sizes in jobs]
 
-    _require(device, "kernels", check, 'use device="cpu" (--device cpu)')
+    if device.gpu_index is not None:
+        _require(device, "kernels", check, 'use device="cpu" (--device cpu)')
 
 
-def require_working_astra(device: Device, version: str) -> None:
+def require_working_projector(device: Device, geometry: Geometry, choice: str) -> None:
+    """Our own pairs are among the kernels, so this checks ASTRA's, if `choice` may lead to it."""
+
     def check() -> list["Finding"]:
         from .findings import astra_findings
 
         return astra_findings(device, reference=device)
 
-    _require(device, f"astra {version}", check, 'use projector="builtin" (--projector builtin)')
+    if may_use_astra_on_gpu(device, geometry, choice):
+        subject = f"astra {load_astra(with_cuda=True).__version__}"
+        _require(device, subject, check, 'use projector="builtin" (--projector builtin)')
 
 
 def _require(device: Device, subject: str, check: Callable[[], list["Finding"]], remedy: str) -> None:

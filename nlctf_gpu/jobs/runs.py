@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..devices import select_device
+from ..doctor.selfcheck import checked_device
 from ..errors import InputError
 from ..files.atomic import check_output
 from ..files.suffixes import warn_of_foreign_suffix
@@ -33,7 +33,7 @@ def single_job(scan: Path, output: Path, request: Request) -> Job:
 
 def run_here(job: Job, device_name: str) -> None:
     """Print the device, count iterations, and raise the job's error."""
-    device, settings = select_device(device_name), job.request.settings
+    device, settings = checked_device(device_name), job.request.settings
     print(f"device: {device.description}", flush=True)
     usual = METHODS[settings.method].iterations
     steps = (settings.iterations or usual) if usual else 1

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ..datatypes.geometry import Geometry
-from ..devices import select_device
 from ..devices.base import Device
+from ..doctor.selfcheck import checked_device
 from ..errors import InputError, InputWarning
 from ..files.scans import open_scan
 from ..inspection.statistics import ScanStatistics
@@ -62,7 +62,7 @@ class Worker:
 @functools.cache
 def resident_worker(device: str, threads: int | None) -> Worker:
     """The worker of a process that exists to take tasks."""
-    return Worker(select_device(device, threads))
+    return Worker(checked_device(device, threads))
 
 
 def survey_scan(worker: Worker, path: Path) -> Contents:

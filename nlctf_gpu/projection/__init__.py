@@ -3,9 +3,8 @@
 import logging
 import math
 
-from ..datatypes.geometry import CurvedFanBeam, FanBeam, Geometry, Grid
+from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam
 from ..devices.base import Device
-from ..doctor.selfcheck import require_working_astra
 from ..errors import InputError
 from ..support.arguments import one_of
 from .astra import AstraProjector, load_astra
@@ -19,26 +18,35 @@ logger = logging.getLogger("nlctf_gpu")
 
 
 def make_projector(device: Device, geometry: Geometry, grid: Grid, choice: str = "auto") -> Projector:
-    """The pair called `choice`. "auto" is ASTRA's on a GPU wherever it can serve, and ours elsewhere."""
-    if one_of(choice, PROJECTORS, "projector") == "auto":
-        choice = "astra" if _astra_serves(device, geometry, grid) else "builtin"
-    if choice == "builtin":
-        return BuiltinProjector(device, geometry, grid)
-    projector = AstraProjector(device, geometry, grid)
-    if device.gpu_index is not None:
-        require_working_astra(device, load_astra(with_cuda=True).__version__)
-    return projector
+    """The pair called `choice`. "auto" is ASTRA's on a GPU wherever it can serve, and ours elsewhere.
+
+    Under "auto", ordered subsets always go to ours: every call of ASTRA allocates, and blocks the host.
+    """
+    if one_of(choice, PROJECTORS, "projector") == "astra":
+        return AstraProjector(device, geometry, grid)
+    ours = BuiltinProjector(device, geometry, grid)
+    if not (may_use_astra_on_gpu(device, geometry, choice) and _clears_the_source(geometry, grid)):
+        return ours
+    theirs = AstraProjector(device, geometry, grid)
+    theirs.for_subsets = ours
+    return theirs
 
 
-def _astra_serves(device: Device, geometry: Geometry, grid: Grid) -> bool:
-    if device.gpu_index is None or isinstance(geometry, CurvedFanBeam):
+def may_use_astra_on_gpu(device: Device, geometry: Geometry, choice: str) -> bool:
+    """Whether `make_projector` gives ASTRA's CUDA pair for this scanner, on some grid."""
+    if choice == "builtin" or device.gpu_index is None or isinstance(geometry, CurvedFanBeam):
         return False
-    corner_mm = math.hypot(*grid.shape) / 2 * grid.pixel_mm
-    if isinstance(geometry, FanBeam) and corner_mm > (1 - _SOURCE_CLEARANCE) * geometry.source_to_origin_mm:
-        return False  # ASTRA's back projection has no bound at the source, and changes sign behind it
     try:
         load_astra(with_cuda=True)
     except InputError as error:
-        logger.info("using the builtin projector, because %s", error)
+        logger.info("ASTRA cannot serve, because %s", error)
         return False
     return True
+
+
+def _clears_the_source(geometry: Geometry, grid: Grid) -> bool:
+    """ASTRA's back projection has no bound at the source, and changes sign behind it."""
+    if isinstance(geometry, ParallelBeam):
+        return True
+    corner_mm = math.hypot(grid.rows, grid.columns) / 2 * grid.pixel_mm
+    return corner_mm <= (1 - _SOURCE_CLEARANCE) * geometry.source_to_origin_mm

@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from .base import CM_PER_MM, Projector
 
 _OLDEST = (2, 5)  # the first to link 2D arrays that are on a GPU
 _INSTALL = 'run `pip install "astra-toolbox>=2.5,<2.6"`'
+_MOST_PLANES = 8
 _ONE_AT_A_TIME = threading.Lock()  # on a GPU, all of ASTRA's projectors keep their views in one place
 
 
@@ -33,54 +34,40 @@ def load_astra(*, with_cuda: bool) -> Any:
     return astra
 
 
-class AstraProjector(Projector):
-    """Channels pass one at a time through two linked planes, since `direct_FP` hides CUDA's errors."""
+class AstraPair(Projector):
+    """What all of ASTRA's pairs share: handles that are freed, one call at a time, and explained errors.
+
+    They run algorithms on linked arrays, since `direct_FP` hides CUDA's errors.
+    """
 
     name = "astra"
 
     def __init__(self, device: Device, geometry: Geometry, grid: Grid) -> None:
-        if isinstance(geometry, CurvedFanBeam):
-            raise InputError('ASTRA has no curved detector in 2D: use projector="builtin" or "auto"')
         self._astra = load_astra(with_cuda=device.gpu_index is not None)
         super().__init__(device, geometry, grid)
-        self._image: Array = None
-        self._sinogram: Array = None
-        self._algorithms: dict[str, int] = {}
+        self.for_subsets: Projector | None = None  # another pair, which projects subsets in this one's place
         self._handles = ExitStack()
         weakref.finalize(self, self._handles.close)
 
-    def forward(self, image: Array) -> Array:
-        self._link()
-        return self._by_channel("FP", image, self._image, self._sinogram)
-
-    def back(self, sinogram: Array) -> Array:
-        self._link()
-        if self.device.gpu_index is not None:  # the CPU's is an exact transpose already
-            sinogram = self._prepared_for_pixels(sinogram)
-        return self._by_channel("BP", sinogram, self._sinogram, self._image)
-
     def subsets(self, count: int) -> list[Projector]:
-        self._link()
-        subsets = super().subsets(count)
-        for subset in subsets:
-            assert isinstance(subset, AstraProjector)
-            subset._image = self._image  # or memory would grow by an image a subset
-        return subsets
+        return super().subsets(count) if self.for_subsets is None else self.for_subsets.subsets(count)
 
     def close(self) -> None:
         super().close()
         self._handles.close()
-        self._algorithms, self._image, self._sinogram = {}, None, None
+        if self.for_subsets is not None:
+            self.for_subsets.close()
 
-    def _by_channel(self, algorithm: str, planes: Array, source: Array, target: Array) -> Array:
-        xp = self.device.xp
-        results = xp.empty((len(planes), *target.shape), np.float32)
-        with self._errors_explained():
-            for plane, result in zip(planes, results, strict=True):
-                source[...] = plane
-                self._run(self._algorithms[algorithm])
-                xp.multiply(target, self.grid.pixel_mm * CM_PER_MM, out=result)
-        return results
+    def _own(self, handle: int, delete: Callable[[int], None]) -> int:
+        self._handles.callback(delete, handle)
+        return handle
+
+    def _algorithm(self, kind: str, **handles: int) -> int:
+        """The GPU is named here, because an algorithm discards the one that its projector names."""
+        config: dict[str, Any] = {"type": kind, **handles}
+        if self.device.gpu_index is not None:
+            config["option"] = {"GPUindex": self.device.gpu_index}
+        return self._own(self._astra.algorithm.create(config), self._astra.algorithm.delete)
 
     def _run(self, algorithm: int) -> None:
         run = self._astra.algorithm.run
@@ -95,44 +82,6 @@ class AstraProjector(Projector):
                 self.device.xp.get_default_memory_pool().free_all_blocks()
                 run(algorithm)
 
-    def _link(self) -> None:
-        if self._algorithms:
-            return
-        astra, xp, geometry, gpu = self._astra, self.device.xp, self.geometry, self.device.gpu_index
-        if self._image is None:
-            self._image = xp.zeros(self.grid.shape, np.float32)
-        self._sinogram = xp.zeros((geometry.views, geometry.detectors), np.float32)
-        is_parallel = isinstance(geometry, ParallelBeam)
-        if gpu is None:
-            model, suffix, options = "linear" if is_parallel else "line_fanflat", "", {}
-        else:
-            model, suffix, options = "cuda", "_CUDA", {"GPUindex": gpu}
-
-        with self._errors_explained():
-            pixels = astra.create_vol_geom(*self.grid.shape)
-            rays = astra.create_proj_geom(
-                "parallel_vec" if is_parallel else "fanflat_vec",
-                geometry.detectors,
-                _view_vectors(geometry) / self.grid.pixel_mm,
-            )
-            projector = self._own(
-                astra.create_projector(model, rays, pixels, options), astra.projector.delete
-            )
-            image = self._own(astra.data2d.link("-vol", pixels, self._image), astra.data2d.delete)
-            sinogram = self._own(astra.data2d.link("-sino", rays, self._sinogram), astra.data2d.delete)
-            shared = {"ProjectorId": projector, "ProjectionDataId": sinogram}
-            self._algorithms = {
-                name: self._own(
-                    astra.algorithm.create({"type": name + suffix, image_key: image, **shared}),
-                    astra.algorithm.delete,
-                )
-                for name, image_key in (("FP", "VolumeDataId"), ("BP", "ReconstructionDataId"))
-            }
-
-    def _own(self, handle: int, delete: Callable[[int], None]) -> int:
-        self._handles.callback(delete, handle)
-        return handle
-
     @contextmanager
     def _errors_explained(self) -> Iterator[None]:
         try:
@@ -142,6 +91,87 @@ class AstraProjector(Projector):
                 f"ASTRA failed on {self.device.name} ({error}). If memory ran out, lower size (--size); "
                 f'otherwise try projector="builtin"'
             ) from None
+
+
+class _Linked(NamedTuple):
+    """Planes that ASTRA knows, and for "FP" and "BP" the algorithm of each plane."""
+
+    images: Array
+    sinograms: Array
+    algorithms: dict[str, list[int]]
+
+
+class AstraProjector(AstraPair):
+    """The 2D pair takes one plane a call. Channels are copied in and out several at a time."""
+
+    def __init__(self, device: Device, geometry: Geometry, grid: Grid) -> None:
+        if isinstance(geometry, CurvedFanBeam):
+            raise InputError('ASTRA has no curved detector in 2D: use projector="builtin" or "auto"')
+        super().__init__(device, geometry, grid)
+        self._images: dict[int, Array] = {}  # by their number of planes, as is `_linked`
+        self._linked: dict[int, _Linked] = {}
+
+    def forward(self, image: Array) -> Array:
+        return self._by_plane("FP", image, (self.geometry.views, self.geometry.detectors))
+
+    def back(self, sinogram: Array) -> Array:
+        if self.device.gpu_index is not None:  # the CPU's is an exact transpose already
+            sinogram = self._prepared_for_pixels(sinogram)
+        return self._by_plane("BP", sinogram, self.grid.shape)
+
+    def subsets(self, count: int) -> list[Projector]:
+        subsets = super().subsets(count)
+        for subset in subsets:
+            if isinstance(subset, AstraProjector):
+                subset._images = self._images  # or memory would grow by some images a subset
+        return subsets
+
+    def close(self) -> None:
+        super().close()
+        self._images, self._linked = {}, {}
+
+    def _by_plane(self, way: str, planes: Array, shape: tuple[int, ...]) -> Array:
+        xp = self.device.xp
+        results = xp.empty((len(planes), *shape), np.float32)
+        with self._errors_explained():
+            for first in range(0, len(planes), _MOST_PLANES):
+                given, out = planes[first : first + _MOST_PLANES], results[first : first + _MOST_PLANES]
+                images, sinograms, algorithms = self._link(len(given))
+                source, target = (images, sinograms) if way == "FP" else (sinograms, images)
+                source[...] = given
+                for algorithm in algorithms[way]:
+                    self._run(algorithm)
+                xp.multiply(target, self.grid.pixel_mm * CM_PER_MM, out=out)
+        return results
+
+    def _link(self, count: int) -> _Linked:
+        if count in self._linked:
+            return self._linked[count]
+        astra, xp, geometry = self._astra, self.device.xp, self.geometry
+        if count not in self._images:
+            self._images[count] = xp.empty((count, *self.grid.shape), np.float32)
+        sinograms = xp.empty((count, geometry.views, geometry.detectors), np.float32)
+        linked = _Linked(self._images[count], sinograms, {"FP": [], "BP": []})
+        is_parallel = isinstance(geometry, ParallelBeam)
+        model, suffix = "cuda", "_CUDA"
+        if self.device.gpu_index is None:
+            model, suffix = "linear" if is_parallel else "line_fanflat", ""
+
+        pixels = astra.create_vol_geom(*self.grid.shape)
+        rays = astra.create_proj_geom(
+            "parallel_vec" if is_parallel else "fanflat_vec",
+            geometry.detectors,
+            _view_vectors(geometry) / self.grid.pixel_mm,
+        )
+        projector = self._own(astra.create_projector(model, rays, pixels), astra.projector.delete)
+        for image_plane, sinogram_plane in zip(linked.images, sinograms, strict=True):
+            image = self._own(astra.data2d.link("-vol", pixels, image_plane), astra.data2d.delete)
+            sinogram = self._own(astra.data2d.link("-sino", rays, sinogram_plane), astra.data2d.delete)
+            for way, image_key in (("FP", "VolumeDataId"), ("BP", "ReconstructionDataId")):
+                handles = {"ProjectorId": projector, "ProjectionDataId": sinogram, image_key: image}
+                linked.algorithms[way].append(self._algorithm(way + suffix, **handles))
+        self._linked[count] = linked
+        return linked
 
 
 def _view_vectors(geometry: Geometry) -> np.ndarray:

@@ -14,6 +14,7 @@ from ..datatypes.geometry import Geometry, Grid, resolve_grid
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan
 from ..devices.base import Device
+from ..doctor.selfcheck import require_working_kernels, require_working_projector
 from ..errors import InputError, InputWarning
 from ..inspection.mistakes import check_scan
 from ..inspection.statistics import (
@@ -52,8 +53,13 @@ class Engine:
         self._method_type = METHODS[settings.method]
         is_direct = self._method_type.iterations == 0
         self._iterations = 0 if is_direct else settings.iterations
+        projector = settings.projector
+        if projector == "auto" and getattr(settings.options, "subsets", 1) > 1:
+            projector = "builtin"  # it takes the subsets anyway, and the record should name it
+        require_working_kernels(device)
+        require_working_projector(device, geometry, projector)
         with device.active():
-            self._system = System(device, geometry, self.grid, settings.projector)
+            self._system = System(device, geometry, self.grid, projector)
 
     @property
     def most_iterations(self) -> int:

@@ -1,17 +1,24 @@
 """A machine with GPUs, made of strict stand-ins for the driver and CuPy. Launches go to the harness."""
 
 import re
+import sys
+import time
+from collections import Counter
+from pathlib import Path
 from types import SimpleNamespace
 
 import cupy as real
 import numpy as np
 
+import nlctf_gpu
 from nlctf_gpu.devices.launch_plan import ARCHITECTURES
 from nlctf_gpu.devices.nvrtc import cupy_options
 from tests.cuda.harness import Harness, KernelFault
 from tests.cuda.strict_arrays import Namespace, host_values, ndarray, upload
 
 _WITHOUT_OPT_IN = 48 * 1024
+_PACKAGE = Path(nlctf_gpu.__file__).parent
+_PLUMBING = tuple(str(_PACKAGE / folder) for folder in ("devices", "support"))
 cupy_options("sm_75")  # the real CuPy imports itself to load NVRTC, so that must precede the stand-in
 
 
@@ -23,14 +30,46 @@ class Machine:
         self.gpus, self.memory_bytes, self.driver_version, self.driver_status = 2, 2 * 10**9, 12040, 0
         self.harness = Harness()
         self.edit_source = lambda source: source  # for tests that plant a fault
-        self.current_gpu = 0
+        self.current_gpu, self.opened, self.unavailable = 0, set(), set()  # the last two hold GPUs' numbers
+        self.fft_error = None
+        self.counts = Counter()  # by the kind of event, and the line of the package that caused it
+        self.clock = self.awaited = 0  # events that were queued, and how many of them the host has seen end
         self.transfers, self.launches, self.allocations = [], [], {}
         self.pool_is_hoarding = False  # all that is free is in CuPy's pool, out of ASTRA's reach
         self.peak_bytes = self.largest_double_bytes = 0
         self.streams = [Stream(self, 0)]
         self.cupy = StrictCupy(self)
 
+    def count(self, kind):
+        frame, place = sys._getframe(), "outside the package"
+        while frame := frame.f_back:
+            name = frame.f_code.co_filename
+            if name.startswith(str(_PACKAGE)):
+                place = f"{name[len(str(_PACKAGE)) + 1 :]}:{frame.f_lineno}"
+                if not name.startswith(_PLUMBING):
+                    break
+        self.counts[kind, place] += 1
+        self.clock += 1
+        if kind in ("synchronisation", "download", "ASTRA call"):
+            self.awaited = self.clock
+
+    def total(self, kind):
+        return sum(count for (counted, _), count in self.counts.items() if counted == kind)
+
+    def set_device(self, index):
+        """As cudaSetDevice, which since CUDA 12 makes a context."""
+        self.properties(index)
+        if index in self.unavailable:
+            raise real.cuda.runtime.CUDARuntimeError(46)
+        self.current_gpu = index
+        self.opened.add(index)
+
+    def memory_info(self):
+        self.set_device(self.current_gpu)
+        return self.memory_bytes - self.used_bytes(), self.memory_bytes
+
     def allocate(self, key, size, dtype):
+        self.set_device(self.current_gpu)
         if self.used_bytes() + size > self.memory_bytes:
             raise real.cuda.memory.OutOfMemoryError(size, self.used_bytes(), 0)
         self.allocations[key] = size
@@ -71,6 +110,8 @@ class Machine:
             cuInit=lambda flags: self.driver_status or (0 if self.gpus else 100),
             cuDriverGetVersion=answer(self.driver_version),
             cuDeviceGetCount=answer(self.gpus),
+            cuDeviceGet=lambda device, index: answer(index)(device),
+            cuDevicePrimaryCtxGetState=lambda device, _, active: answer(device.value in self.opened)(active),
         )
 
 
@@ -93,6 +134,24 @@ class Stream:
 
     def synchronize(self):
         self.synchronized += 1
+        self._machine.count("synchronisation")
+
+
+class Event:
+    def __init__(self, machine):
+        self._machine = machine
+
+    def record(self):
+        self._machine.clock += 1
+        self._queued, self._time = self._machine.clock, time.perf_counter()
+
+    def synchronize(self):
+        self._machine.count("synchronisation")
+
+    def milliseconds_until(self, end):
+        if max(self._queued, end._queued) > self._machine.awaited:
+            raise real.cuda.runtime.CUDARuntimeError(600)  # not ready
+        return 1000 * (end._time - self._time)
 
 
 class DeviceContext:
@@ -100,13 +159,15 @@ class DeviceContext:
         self._machine, self.id, self._before = machine, index, []
 
     def __enter__(self):
-        self._machine.properties(self.id)
         self._before.append(self._machine.current_gpu)
-        self._machine.current_gpu = self.id
+        return self.use()
+
+    def use(self):
+        self._machine.set_device(self.id)
         return self
 
     def __exit__(self, *_):
-        self._machine.current_gpu = self._before.pop()
+        self._machine.set_device(self._before.pop())
 
 
 class StrictCupy(Namespace):
@@ -120,12 +181,15 @@ class StrictCupy(Namespace):
             real.cuda,
             Device=lambda index: DeviceContext(machine, index),
             Stream=offering(real.cuda.Stream, null=machine.streams[0]),
+            Event=lambda: Event(machine),
+            get_elapsed_time=Event.milliseconds_until,
             get_current_stream=lambda: machine.streams[-1],
             nvrtc=real.cuda.nvrtc,
             runtime=offering(
                 real.cuda.runtime,
                 getDeviceProperties=machine.properties,
-                memGetInfo=lambda: (machine.memory_bytes - machine.used_bytes(), machine.memory_bytes),
+                getDevice=lambda: machine.current_gpu,
+                memGetInfo=machine.memory_info,
                 runtimeGetVersion=real.cuda.runtime.runtimeGetVersion,
             ),
         )
@@ -177,6 +241,7 @@ class Function:
         for fault in filter(faults.get, faults):
             raise KernelFault(f"{self._name}: {fault}")
         values = [self._passed(argument) for argument in args]
+        machine.count("launch")
         machine.launches.append(
             SimpleNamespace(
                 name=self._name,

@@ -16,6 +16,10 @@ import numpy as np
 _MAKERS = {"arange", "empty", "eye", "full", "linspace", "ones", "zeros"}  # take no array
 _UFUNC_KEYWORDS = {"out", "dtype", "casting"}
 _PLAIN_ATTRIBUTES = {"dtype", "itemsize", "nbytes", "ndim", "shape", "size", "strides"}
+_MAY_BE_VIEWS = {
+    *("ascontiguousarray", "astype", "broadcast_to", "diagonal", "expand_dims", "flip", "moveaxis"),
+    *("ravel", "reshape", "split", "squeeze", "swapaxes", "transpose", "view"),
+}
 _DOWNLOADS = {"item", "tolist", "tobytes"}
 
 
@@ -48,6 +52,7 @@ class ndarray:  # CuPy's own name, which messages quote
 
     def get(self):
         self._machine.transfers.append(("down", self.nbytes))
+        self._machine.count("download")
         return self._values.copy()
 
     def __getattr__(self, name):
@@ -120,6 +125,7 @@ def upload(machine, values, dtype=None):
     if host.dtype.kind not in "biufc":
         raise ValueError(f"Unsupported dtype {host.dtype}")
     machine.transfers.append(("up", host.nbytes))
+    machine.count("operation")
     return _adopted(machine, host, [])
 
 
@@ -147,15 +153,36 @@ def call(machine, function, genuine, args, kwargs, elementwise=False):
     name = function.__name__
     if not operands and name not in _MAKERS and not elementwise:
         raise TypeError(f"{name} needs a device array")
+    if name.endswith("fftn") and machine.fft_error is not None:
+        raise machine.fft_error
     with np.errstate(all="ignore"):  # a GPU does not warn
         result = function(*args, **kwargs)
+    if _computes(name, result, operands):
+        machine.count("operation")
     if name in ("empty", "empty_like"):
-        result.ravel("K").view(np.uint8)[:] = machine.harness.poison
+        result = _fresh_like(result, machine.harness.poison)
+    elif name == "irfftn":
+        result = np.array(result, order="F")  # nvmath leaves the layout to cuFFT
     elif name == "einsum" and result.ndim > 1:
         result = np.array(result, order="F")  # CuPy's ends with a transpose, so no layout may be assumed
     elif elementwise and isinstance(result, np.ndarray) and not any(result is a._values for a in operands):
         result = np.asarray(result, order="C")  # as CuPy's always is
     return _adopted(machine, result, operands)
+
+
+def _computes(name, result, operands):
+    """Whether the GPU gets work: not for an allocation, nor for another view of an array."""
+    if name in _MAY_BE_VIEWS:
+        first = result[0] if isinstance(result, tuple | list) else result
+        return not np.may_share_memory(first, operands[0]._values)
+    return name not in ("empty", "empty_like")
+
+
+def _fresh_like(array, poison):
+    """CUDA's allocations start on a 256-byte boundary."""
+    storage = np.full(array.nbytes + 256, poison, np.uint8)
+    aligned = storage[-storage.ctypes.data % 256 :][: array.nbytes].view(array.dtype)
+    return np.ndarray(array.shape, array.dtype, aligned, strides=array.strides)
 
 
 def _check_keywords(genuine, args, kwargs):

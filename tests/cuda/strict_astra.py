@@ -36,12 +36,12 @@ class StrictAstra:
 
         return delete
 
-    def create_projector(self, model, rays, pixels, options):
+    def create_projector(self, model, rays, pixels, options=None):
         known = {}
         if model == "cuda":
             real.projector.delete(real.create_projector(model, rays, pixels, options))
             is_fan = rays["type"] == "fanflat_vec"
-            known = {"gpu": options["GPUindex"], "cosines": _fan_cosines(rays) if is_fan else 1}
+            known = {"cosines": _fan_cosines(rays) if is_fan else 1}  # algorithms discard its GPUindex
             model, options = "line_fanflat" if is_fan else "linear", {}
         handle = real.create_projector(model, rays, pixels, options)
         self.handles[handle] = known | {"rays": rays, "pixels": pixels}
@@ -58,7 +58,9 @@ class StrictAstra:
 
     def _create_algorithm(self, config):
         uses = [handle for key, handle in config.items() if key.endswith("Id")]
-        (gpu,) = {self.handles[handle].get("gpu") for handle in uses}  # ASTRA never checks this
+        gpu = config.get("option", {}).get("GPUindex")
+        homes = {self.handles[handle]["gpu"] for key, handle in config.items() if key.endswith("DataId")}
+        assert homes == {gpu}, "ASTRA never checks that the arrays are on the algorithm's GPU"
         name, _, target = config["type"].partition("_")
         assert (target == "CUDA") == (gpu is not None)
         projector = self.handles[config["ProjectorId"]]
@@ -72,7 +74,7 @@ class StrictAstra:
             real.algorithm.delete(real.algorithm.create(config | linked | {"ProjectorId": on_gpu}))
             real.data2d.delete(list(linked.values()))
             real.projector.delete(on_gpu)
-        handle = real.algorithm.create(config | {"type": name})
+        handle = real.algorithm.create(config | {"type": name, "option": {}})
         self.handles[handle] = {
             "uses": uses,
             "gpu": gpu,
@@ -86,6 +88,7 @@ class StrictAstra:
         if known["gpu"] is None:
             real.algorithm.run(handle)
             return
+        self._machine.count("ASTRA call")
         assert self._machine.streams[-1].ptr == 0, "ASTRA waits for the default stream only"
         assert self._machine.current_gpu == known["gpu"], "ASTRA would leave another GPU current"
         if self._machine.pool_is_hoarding:

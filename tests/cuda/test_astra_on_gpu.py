@@ -12,7 +12,7 @@ from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices import select_device
 from nlctf_gpu.errors import DeviceError
 from nlctf_gpu.projection.system import System
-from tests.discs import fan
+from tests.discs import disc_sinogram, fan
 
 VOLUME = np.ones((2, 8, 8))
 
@@ -50,3 +50,20 @@ def test_auto_leaves_astra_for_a_grid_whose_corners_reach_the_source(machine):
     with device.active(), closing(System(device, geometry, Grid(60, 60, 1.0))) as system:
         assert system.projector.name == "astra"
         assert system.on_grid(Grid(72, 72, 1.0)).projector.name == "builtin"
+
+
+@pytest.mark.parametrize(("choice", "pair"), [("auto", "builtin"), ("astra", "astra")])
+def test_ordered_subsets_go_to_astra_only_when_it_is_named(machine, choice, pair):
+    device, geometry = select_device("cuda"), fan(12, np.arange(0, 360, 30.0))
+    with device.active(), closing(System(device, geometry, Grid(8, 8, 1.0), choice)) as system:
+        assert system.projector.name == "astra"
+        assert {subset.name for subset in system.projector.subsets(3)} == {pair}
+    scan = nl.Scan(disc_sinogram(geometry), geometry)
+    assert nl.reconstruct(scan, "sart", iterations=1, projector=choice).parameters["projector"] == pair
+    assert bool(machine.total("ASTRA call")) == (pair == "astra")
+
+
+def test_more_planes_than_are_linked_at_once(machine):
+    volume = np.arange(1.0, 12)[:, None, None] * VOLUME[0]
+    sinogram = nl.project(volume, fan(), device="cuda:1", projector="astra")
+    np.testing.assert_allclose(sinogram, volume[:, :1, :1] * project(fan())[0], rtol=1e-5)

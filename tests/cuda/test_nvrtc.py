@@ -3,6 +3,8 @@
 import functools
 import hashlib
 import json
+import subprocess
+import sys
 from dataclasses import asdict, replace
 
 import pytest
@@ -115,3 +117,15 @@ def test_doctor_prints_each_kernels_needs(monkeypatch):
 def test_doctor_refuses_what_it_cannot_compile(words):
     code, _, error = nlctf("doctor", *words)
     assert code == 2 and ("sm_120" in error or "--channels" in error)
+
+
+def test_doctor_sees_that_cudas_headers_are_missing():
+    """In a process of its own, since CuPy remembers where it found them."""
+    script = (
+        "import cuda.pathfinder\n"
+        "cuda.pathfinder.find_nvidia_header_directory = lambda name: None\n"
+        "from nlctf_gpu.doctor.installation import examine_installation\n"
+        "print(examine_installation()['NVRTC'].detail)"
+    )
+    report = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert "does not find CUDA's headers" in report

@@ -73,9 +73,9 @@ def test_method_gives_the_cpus_image_and_keeps_its_data_on_the_device(request, c
     ],
     ids=["fan", "parallel"],
 )
-@pytest.mark.parametrize("method", ["sart", "tv"])
-def test_auto_takes_astra_on_a_gpu_and_frees_its_handles(machine, cpu, geometry, method):
-    result = reconstruct(small_scan(geometry), method, "auto", projector="auto", size=14)
+@pytest.mark.parametrize(("method", "choice"), [("sart", "astra"), ("tv", "auto")])
+def test_astra_serves_on_a_gpu_and_frees_its_handles(machine, cpu, geometry, method, choice):
+    result = reconstruct(small_scan(geometry), method, "auto", projector=choice, size=14)
     assert result.parameters["projector"] == "astra" and "astra-toolbox" in result.versions
     assert machine.astra.handles == {}
     expected = reconstruct(small_scan(geometry), method, "cpu", projector="astra", size=14)

@@ -1,19 +1,22 @@
 """Choosing the device, the self-check, and the doctor."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 
 import nlctf_gpu as nl
-from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices import driver, select_device, visible_gpus
 from nlctf_gpu.doctor import findings, samples, selfcheck
 from nlctf_gpu.doctor.catalogue import CATALOGUE
+from nlctf_gpu.doctor.selfcheck import checked_device
 from nlctf_gpu.errors import DeviceError
-from nlctf_gpu.projection import make_projector
+from nlctf_gpu.jobs.worker import resident_worker
+from nlctf_gpu.solver.engine import Engine
+from nlctf_gpu.solver.settings import Settings
 from tests.commands import nlctf
-from tests.discs import fan
+from tests.discs import disc_sinogram, fan
 
 
 def without_driver(machine, monkeypatch):
@@ -72,18 +75,18 @@ def test_gpus_are_chosen_by_number(machine):
 def test_the_self_check_runs_once_and_needs_no_host_compiler(unchecked_machine, monkeypatch):
     machine = unchecked_machine
     monkeypatch.setenv("CXX", "/no/such/compiler")
-    select_device("cuda")
+    checked_device("cuda")
     assert {launch.name for launch in machine.launches} == set(CATALOGUE)
 
     machine.launches.clear()
     monkeypatch.setattr(selfcheck, "_passed", set())  # as in a new process
-    select_device("cuda")
+    checked_device("cuda")
     assert machine.launches == []
 
     machine.driver_version += 10
     monkeypatch.setattr(findings, "against_answer", lambda name, *_: findings.Finding(name, "", 1.0, 0.0))
     with pytest.raises(DeviceError, match="self-check"):
-        select_device("cuda")
+        checked_device("cuda")
 
 
 @pytest.fixture
@@ -104,7 +107,7 @@ def test_a_wrong_kernel_is_an_error_each_time_even_for_auto(unchecked_machine, f
     break_ranking(unchecked_machine)
     for name in ("cuda", "auto"):
         with pytest.raises(DeviceError, match=r"self-check: match_patches is off .* `nlctf doctor`"):
-            select_device(name)
+            checked_device(name)
 
 
 def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machine, cpu, few_kernels):
@@ -115,14 +118,63 @@ def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machin
 
 
 def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_machine, few_kernels):
-    device, grid = select_device("cuda"), Grid(8, 8, 1.0)
     unchecked_machine.astra.is_idle = True
-    with device.active():
+    volume, scan = np.ones((1, 8, 8)), nl.Scan(disc_sinogram(fan(12)), fan(12))
+    for use in (partial(nl.project, volume, fan()), partial(nl.reconstruct, scan, "fbp")):
         with pytest.raises(DeviceError, match=r'ASTRA fan forward is off .* projector="builtin"'):
-            make_projector(device, fan(), grid)
-        assert make_projector(device, fan(), grid, "builtin").name == "builtin"
-        unchecked_machine.astra.is_idle = False
-        assert make_projector(device, fan(), grid).name == "astra"
+            use()
+        use(projector="builtin")
+    unchecked_machine.astra.is_idle = False
+    assert nl.reconstruct(scan, "fbp").parameters["projector"] == "astra"
+
+
+def test_every_way_in_checks_the_kernels(unchecked_machine, few_kernels, tmp_path):
+    break_ranking(unchecked_machine)
+    scan = nl.Scan(disc_sinogram(fan(12)), fan(12))
+    for use in (
+        partial(nl.project, np.ones((1, 8, 8)), fan()),
+        partial(nl.reconstruct, scan),
+        partial(Engine, select_device("cuda"), fan(), Settings()),
+        partial(resident_worker, "cuda", None),
+    ):
+        with pytest.raises(DeviceError, match="self-check: match_patches"):
+            use()
+    nl.save(scan, tmp_path / "scan.h5")
+    code, _, error = nlctf("reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "out.h5")
+    assert code == 3 and "self-check: match_patches" in error
+
+
+def test_a_gpu_is_used_without_opening_gpu_0(machine):
+    machine.unavailable = {0}
+    scan = nl.Scan(disc_sinogram(fan(12)), fan(12))
+    assert nl.reconstruct(scan, "tv", iterations=1, device="cuda:1").device.startswith("cuda:1")
+    assert machine.opened == {1}
+    with pytest.raises(nl.InputError, match="cuda:0 cannot be opened"):
+        select_device("cuda:0")
+
+
+def test_the_callers_gpu_stays_current_if_it_is_in_use(machine):
+    machine.cupy.ones(1)
+    nl.project(np.ones((1, 8, 8)), fan(), device="cuda:1")
+    assert machine.current_gpu == 0 and machine.opened == {0, 1}
+
+
+@pytest.mark.parametrize(("status", "words"), [(2, "out of memory on cuda:0"), (6, "CUDA failed on cuda:0")])
+def test_the_errors_of_nvmaths_fft_are_explained(machine, status, words):
+    machine.fft_error = pytest.importorskip("nvmath.bindings.cufft").cuFFTError(status)
+    with pytest.raises(DeviceError, match=words):
+        nl.reconstruct(nl.Scan(disc_sinogram(fan(12)), fan(12)), "fbp", device="cuda")
+
+
+def test_timing_a_stage_does_not_wait_for_the_gpu(machine):
+    device = select_device("cuda")
+    with device.active():
+        for name in ("data", "tv", "data"):
+            with device.stage(name):
+                device.xp.ones(3)
+        assert machine.total("synchronisation") == 0
+        assert device.seconds["data"] > 0 and device.seconds["tv"] > 0
+        assert machine.total("synchronisation") == 1
 
 
 @pytest.fixture

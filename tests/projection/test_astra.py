@@ -51,7 +51,7 @@ def test_handles_are_freed(is_closed):
     projector = AstraProjector(select_device("cpu"), fan(), GRID)
     subset = projector.subsets(3)[1]
     subset.forward(np.ones((1, *GRID.shape), np.float32))
-    handle = subset._algorithms["FP"]
+    handle = subset._linked[1].algorithms["FP"][0]
     astra.algorithm.run(handle)
     if is_closed:
         projector.close()
