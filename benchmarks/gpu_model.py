@@ -23,6 +23,7 @@ IMAGE_BYTES, SINOGRAM_BYTES = 4 * CHANNELS * SIDE**2, 4 * CHANNELS * VIEWS * DET
 KEPT_RANK = 4  # of a mode after thresholding
 POLAR_STEPS = 7
 ATOMS_A_PATCH = 4
+SPECTRUM_LINES = 160
 CYCLES_A_STEP = 25  # for a barrier, a shuffle or a load from shared memory that the next step needs
 
 
@@ -156,6 +157,13 @@ def work_of(kernel: Kernel, threads: int) -> Work:
             atoms = sizes["ATOMS"]
             pursuit = members * ATOMS_A_PATCH * Cost((ATOMS_A_PATCH + 6) * atoms, 16 + 3 * atoms / threads)
             return on_cubes("tdl", product(members * atoms * channels * pixels, threads) + pursuit, members)
+        case "attenuate_rays":
+            rays, materials, tile = sizes["BLOCK_RAYS"], sizes["MATERIALS"], sizes["TILE"]
+            a_line = math.ceil(CHANNELS / tile) * (10 + 2 * materials + tile * (materials + 2))
+            each = product(rays * SPECTRUM_LINES * a_line, threads)
+            return Work(
+                VIEWS * DETECTORS // rays, each, (materials + 1 + materials / CHANNELS) * SINOGRAM_BYTES
+            )
     raise KeyError(f"the model has no count for {kernel.name}")
 
 

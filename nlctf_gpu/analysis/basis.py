@@ -12,7 +12,8 @@ from ..datatypes.scan import checked_spectrum
 from ..errors import InputError, InputWarning
 from ..files import PathLike
 from ..materials.attenuation import customary_unit
-from ..materials.spectrum import Numbers, flat_spectrum, mean_mass_attenuation, resolve_bins
+from ..materials.model import ForwardModel, counts_by_energy
+from ..materials.spectrum import Numbers, flat_spectrum, resolve_bins
 from ..support.arguments import non_negative_number, one_of
 from ..support.arrays import real_array, to_numpy
 
@@ -44,7 +45,8 @@ class Basis:
     ) -> "Basis":
         """Tabulated attenuation, averaged over each bin with the spectrum, or evenly without one."""
         names, bins, lines = checked_names(materials), resolve_bins(bins_kev), checked_spectrum(spectrum)
-        table = mean_mass_attenuation(names, bins, flat_spectrum(bins) if lines is None else lines)
+        lines = flat_spectrum(bins) if lines is None else lines
+        table = ForwardModel.of(names, lines[:, 0], counts_by_energy(lines, bins, None)).basis
         units = tuple(map(customary_unit, names))
         return cls(table * [GRAMS_PER_ML[unit] for unit in units], names, units)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.arguments import MAX_CHANNELS, MAX_SLICE_VALUES
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy, usable_as_float32
+from ..support.wording import channel_name
 from .geometry import ConeBeam, Geometry, fan_of, require_geometry, with_rows, with_views
 
 
@@ -188,7 +189,7 @@ def checked_response(values: object, channels: int, spectrum: np.ndarray | None)
     if not np.isfinite(response).all() or (response < 0).any():
         raise InputError("response must be finite and not negative")
     if len(blind := np.flatnonzero(response @ spectrum[:, 1] == 0)):
-        raise InputError(f"by this response, channel {blind[0]} counts no photon of the spectrum")
+        raise InputError(f"by this response, {channel_name(blind[0])} counts no photon of the spectrum")
     return response
 
 

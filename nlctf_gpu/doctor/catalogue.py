@@ -6,6 +6,7 @@ from typing import Any
 
 from ..devices.base import Device
 from ..devices.kernel import Kernel
+from ..materials.rays import attenuation_kernel
 from ..methods.cube_options import CubeOptions
 from ..methods.nl_t_rpca import NlTRpcaOptions
 from ..methods.nlctf import MATCHED_COMPONENTS, NlctfOptions
@@ -19,7 +20,7 @@ from ..priors.groups import group_kernel
 from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import TV_KERNEL
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
-from . import answers, samples
+from . import answers, samples, spectral
 from .samples import Sizes
 
 
@@ -104,6 +105,11 @@ CATALOGUE = {
         lambda channels: [coding_kernel(channels, _TDL.patch, _TDL.atoms, _TDL.sparsity)],
         Job(answers.sparse_code, 1e-4),
         Job(samples.sparse_code, _WITH_CUTS),
+    ),
+    "attenuate_rays": Entry(
+        lambda channels: [attenuation_kernel(min(channels, spectral.MATERIALS))],
+        Job(spectral.answer, 1e-5),
+        Job(spectral.sample, 1e-5),
     ),
 }
 

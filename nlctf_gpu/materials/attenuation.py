@@ -39,8 +39,8 @@ _ALIASES = {
 }
 
 
-def mass_attenuation(material: str, energies_kev: np.ndarray) -> np.ndarray:
-    """Total attenuation over density, in cm^2/g."""
+def mass_attenuation(material: str, energies_kev: np.ndarray, kind: str = "total") -> np.ndarray:
+    """Attenuation over density, in cm^2/g: the "total", or only its "photo" or "incoh" (Compton) part."""
     xraydb = _xraydb()
     lowest, highest = TABLE_RANGE_KEV
     if energies_kev.min() < lowest or energies_kev.max() > highest:
@@ -48,8 +48,15 @@ def mass_attenuation(material: str, energies_kev: np.ndarray) -> np.ndarray:
             f"the energies run from {energies_kev.min():g} to {energies_kev.max():g} keV, but attenuation is "
             f"tabulated from {lowest:g} to {highest:g} keV: are they in keV?"
         )
-    parts = mass_fractions(material).items()
-    return np.sum([share * xraydb.mu_elam(element, 1000 * energies_kev) for element, share in parts], axis=0)
+    parts, ev = mass_fractions(material).items(), 1000 * energies_kev
+    return np.sum([share * xraydb.mu_elam(element, ev, kind) for element, share in parts], axis=0)
+
+
+def k_fluorescence(element: str) -> tuple[float, float]:
+    """The energies in keV of the K-edge, and of the strongest line that it gives; 0 where there is none."""
+    xraydb = _xraydb()
+    edge, line = xraydb.xray_edges(element).get("K"), xraydb.xray_lines(element).get("Ka1")
+    return (edge.energy / 1000 if edge else 0.0), (line.energy / 1000 if line else 0.0)
 
 
 def mass_fractions(material: str) -> dict[str, float]:
@@ -67,6 +74,14 @@ def mass_fractions(material: str) -> dict[str, float]:
         raise InputError(_unknown_material(material))
     masses = {element: count * xraydb.atomic_mass(element) for element, count in atoms.items()}
     return {element: mass / sum(masses.values()) for element, mass in masses.items()}
+
+
+def element_density(material: str) -> float:
+    """In g/ml, of the pure element."""
+    element, *others = mass_fractions(str(material))
+    if others:
+        raise InputError(f"{material!r} is no element, so its density is unknown")
+    return float(_xraydb().atomic_density(element))
 
 
 def customary_unit(material: str) -> str:

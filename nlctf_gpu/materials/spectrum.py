@@ -1,6 +1,7 @@
 """X-ray spectra as rows of (keV, relative photons), and their division into energy bins."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..datatypes.scan import checked_bins
 from ..errors import InputError
 from ..support.arguments import MAX_CHANNELS, non_negative_number, positive_number
 from ..support.arrays import real_array
-from .attenuation import TABLE_RANGE_KEV, mass_attenuation
+from .attenuation import TABLE_RANGE_KEV, element_density, mass_attenuation
 
 Numbers: TypeAlias = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
 
@@ -17,17 +18,52 @@ _STEP_KEV = 0.25
 _ALUMINIUM_G_PER_ML = 2.699
 
 
-def tube_spectrum(kvp: float = 50.0, aluminium_mm: float = 2.5) -> np.ndarray:
-    """Kramers' bremsstrahlung behind an aluminium filter, without characteristic lines; it sums to 1."""
+def tube_spectrum(
+    kvp: float = 50.0,
+    aluminium_mm: float = 2.5,
+    *,
+    anode: str | None = None,
+    anode_angle_deg: float = 12.0,
+    filters_mm: Mapping[str, float] | None = None,
+) -> np.ndarray:
+    """A tube's spectrum behind aluminium and other `filters_mm`, such as {"Cu": 0.1}. It sums to 1.
+
+    With an `anode`, such as "W" or "Mo", it is SpekPy's, which has the characteristic lines. Without one it
+    is Kramers' bremsstrahlung, which is good for simulations but too rough to describe a real tube.
+    """
     kvp = positive_number(kvp, "kvp")
     if not 5 <= kvp <= TABLE_RANGE_KEV[1]:
         raise InputError(f"kvp must be from 5 to {TABLE_RANGE_KEV[1]:g} kV, not {kvp:g}")
     filter_g_per_cm2 = _ALUMINIUM_G_PER_ML * non_negative_number(aluminium_mm, "aluminium_mm") / 10
-    energies = np.arange(1 + _STEP_KEV / 2, kvp, _STEP_KEV)
-    photons = (kvp / energies - 1) * np.exp(-filter_g_per_cm2 * mass_attenuation("Al", energies))
+    if not isinstance(filters_mm, Mapping | None):
+        raise InputError(f'filters_mm must look like {{"Cu": 0.1}}, not {filters_mm!r}')
+    if anode is None:
+        energies = np.arange(1 + _STEP_KEV / 2, kvp, _STEP_KEV)
+        photons = kvp / energies - 1
+    else:
+        energies, photons = _from_spekpy(kvp, anode, positive_number(anode_angle_deg, "anode_angle_deg"))
+    photons = photons * np.exp(-filter_g_per_cm2 * mass_attenuation("Al", energies))
+    for element, mm in (filters_mm or {}).items():
+        g_per_cm2 = element_density(element) * non_negative_number(mm, f"the filter of {element}") / 10
+        photons *= np.exp(-g_per_cm2 * mass_attenuation(element, energies))
     if not photons.any():
-        raise InputError(f"no photon of a {kvp:g} kV tube passes {aluminium_mm:g} mm of aluminium")
+        others = " and the other filters" if filters_mm else ""
+        raise InputError(f"no photon of a {kvp:g} kV tube passes {aluminium_mm:g} mm of aluminium{others}")
     return np.stack([energies, photons / photons.sum()], axis=1)
+
+
+def _from_spekpy(kvp: float, anode: str, angle_deg: float) -> tuple[np.ndarray, np.ndarray]:
+    if angle_deg >= 90:
+        raise InputError(f"anode_angle_deg must be below 90, not {angle_deg:g}")
+    try:
+        with warnings.catch_warnings():  # keeps the caller's filters from its import
+            import spekpy
+    except ImportError:
+        raise InputError("the spectrum of an anode needs SpekPy: pip install 'nlctf-gpu[spectra]'") from None
+    try:
+        return spekpy.Spek(kvp=kvp, th=angle_deg, targ=anode).get_spectrum()
+    except Exception as error:  # it raises nothing more specific
+        raise InputError(f"SpekPy has no spectrum for a {anode!r} anode at {kvp:g} kV: {error}") from None
 
 
 def resolve_bins(bins_kev: Numbers) -> np.ndarray:
@@ -57,19 +93,3 @@ def lines_by_bin(spectrum: np.ndarray, bins_kev: np.ndarray) -> list[np.ndarray]
                 f"{len(lit)} lines run from {lit[:, 0].min():g} to {lit[:, 0].max():g} keV"
             )
     return lines
-
-
-def mean_mass_attenuation(materials: Sequence[str], bins_kev: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-    """(channel, material) in cm^2/g, averaged over the photons that enter each bin."""
-    tables = attenuation_by_bin(materials, bins_kev, spectrum)
-    return np.array([np.average(table, axis=0, weights=lines[:, 1]) for lines, table in tables])
-
-
-def attenuation_by_bin(
-    materials: Sequence[str], bins_kev: np.ndarray, spectrum: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each bin, its lines of the spectrum and their (line, material) attenuation in cm^2/g."""
-    lines = lines_by_bin(spectrum, bins_kev)
-    energies = np.concatenate(lines)[:, 0]
-    table = np.stack([mass_attenuation(material, energies) for material in materials], axis=1)
-    return list(zip(lines, np.split(table, np.cumsum([len(rows) for rows in lines])[:-1]), strict=True))

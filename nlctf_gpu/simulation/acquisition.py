@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,16 +10,11 @@ from ..api import project
 from ..datatypes.geometry import Geometry, require_geometry
 from ..datatypes.maps import GRAMS_PER_ML, MaterialMaps
 from ..datatypes.result import Reconstruction
-from ..datatypes.scan import Scan, checked_bins, checked_spectrum
+from ..datatypes.scan import Scan, checked_bins, checked_response, checked_spectrum
 from ..errors import InputError, InputWarning
-from ..materials.spectrum import (
-    Numbers,
-    attenuation_by_bin,
-    lines_by_bin,
-    mean_mass_attenuation,
-    resolve_bins,
-    tube_spectrum,
-)
+from ..materials.model import ForwardModel, counts_by_energy
+from ..materials.response import detector_response
+from ..materials.spectrum import Numbers, resolve_bins, tube_spectrum
 from ..support.arguments import MAX_IMAGE_SIDE, whole_number
 from ..support.arrays import real_array, to_numpy
 from .protocol import PAPER_BIN_EDGES_KEV, PAPER_PHOTONS, paper_geometry
@@ -27,6 +23,12 @@ from .thorax import thorax_phantom
 _FEWEST_COUNTS = 0.5  # stands in for a count of zero, whose logarithm is infinite
 _MOST_PHOTONS = 1e15
 _BYTES_A_RAY = 40
+
+
+class _Beam(NamedTuple):
+    bins_kev: np.ndarray | None
+    spectrum: np.ndarray | None
+    response: np.ndarray | None = None
 
 
 def simulate(
@@ -39,6 +41,7 @@ def simulate(
     photons: float | Numbers | None = PAPER_PHOTONS,
     bins_kev: Numbers | None = None,
     spectrum: Numbers | None = None,
+    response: str | Numbers | None = None,
     seed: int = 0,
     device: str = "auto",
 ) -> Scan:
@@ -50,43 +53,46 @@ def simulate(
 
     `photons` is the count of a ray through air: one number over all bins, one for each bin, or None
     for no noise. `bins_kev` is edges or (lower, upper) pairs; `spectrum` is rows of (keV, photons).
+    `response` is a matrix as in `Scan`, or a sensor of `detector_response`; by default the bins are ideal.
     """
     seed = whole_number(seed, "seed", 0, 2**53)
     phantom, geometry = resolve_setup(phantom, geometry, size, detectors, views)
     if isinstance(phantom, MaterialMaps):
-        bins, lines = _resolve_beam(bins_kev, spectrum)
-        flux = _photons_by_channel(photons, _shares(len(bins), bins, lines))
+        beam, model = _resolve_beam(phantom, bins_kev, spectrum, response)
+        flux = _photons_by_channel(photons, _shares(len(model.shares), beam))
         densities = _densities(phantom)
-        _require_room(densities, len(bins), geometry)
-        tables = attenuation_by_bin(phantom.materials, bins, lines)
-        masses = _project(densities, geometry, phantom.pixel_mm, device)
-        sinogram = np.stack([_beer_lambert(masses, rows[:, 1], table) for rows, table in tables], axis=-3)
-        known_bins: np.ndarray | None = bins
-        known_lines: np.ndarray | None = lines
+        _require_room(densities, len(model.shares), geometry)
+        masses = np.moveaxis(_project(densities, geometry, phantom.pixel_mm, device), -3, 0)
+        sinogram = np.moveaxis(model.line_integrals(masses), 0, -3).astype(np.float32, order="C")
     else:
+        if response is not None:
+            raise InputError("channel images are projected as they are: a response needs material maps")
         channels = phantom.volume.shape[-3]
-        known_bins = phantom.bins_kev if bins_kev is None else checked_bins(bins_kev, channels)
-        known_lines = phantom.spectrum if spectrum is None else checked_spectrum(spectrum)
-        flux = _photons_by_channel(photons, _shares(channels, known_bins, known_lines))
+        beam = _Beam(
+            phantom.bins_kev if bins_kev is None else checked_bins(bins_kev, channels),
+            phantom.spectrum if spectrum is None else checked_spectrum(spectrum),
+        )
+        flux = _photons_by_channel(photons, _shares(channels, beam))
         _require_room(phantom.volume, channels, geometry)
         sinogram = _project(to_numpy(phantom.volume), geometry, phantom.pixel_mm, device)
     if flux is not None:
         sinogram = _count_photons(sinogram, flux, seed)
     metadata = {"source": "simulation", "seed": seed}
-    return Scan(
-        sinogram, geometry, photons=flux, bins_kev=known_bins, spectrum=known_lines, metadata=metadata
-    )
+    return Scan(sinogram, geometry, photons=flux, metadata=metadata, **beam._asdict())
 
 
 def true_images(
-    phantom: MaterialMaps, *, bins_kev: Numbers | None = None, spectrum: Numbers | None = None
+    phantom: MaterialMaps,
+    *,
+    bins_kev: Numbers | None = None,
+    spectrum: Numbers | None = None,
+    response: str | Numbers | None = None,
 ) -> Reconstruction:
-    """The phantom's attenuation in each bin, averaged over the photons that enter it."""
+    """The phantom's attenuation in each channel, averaged over what that counts through air."""
     if not isinstance(phantom, MaterialMaps):
         raise InputError(f"phantom must be MaterialMaps, not {type(phantom).__name__}")
-    bins, lines = _resolve_beam(bins_kev, spectrum)
-    table = mean_mass_attenuation(phantom.materials, bins, lines).astype(np.float32)
-    volume = np.einsum("cm,...mij->...cij", table, _densities(phantom))
+    (bins, lines, _), model = _resolve_beam(phantom, bins_kev, spectrum, response)
+    volume = np.einsum("cm,...mij->...cij", model.basis.astype(np.float32), _densities(phantom))
     return Reconstruction(volume, phantom.pixel_mm, method="truth", bins_kev=bins, spectrum=lines)
 
 
@@ -120,8 +126,23 @@ def resolve_setup(
     return phantom, geometry
 
 
-def _resolve_beam(bins_kev: Numbers | None, spectrum: Numbers | None) -> tuple[np.ndarray, np.ndarray]:
-    lines = checked_spectrum(spectrum)
+def _resolve_beam(
+    phantom: MaterialMaps, bins_kev: Numbers | None, spectrum: Numbers | None, response: str | Numbers | None
+) -> tuple[_Beam, ForwardModel]:
+    given = checked_spectrum(spectrum)
+    bins: np.ndarray | None
+    if response is None or isinstance(response, str):
+        bins, lines = _resolve_bins(bins_kev, given), tube_spectrum() if given is None else given
+        matrix = None if response is None else detector_response(response, bins, lines)
+    else:
+        rows = np.atleast_2d(to_numpy(real_array(response, "response")))
+        bins, matrix = checked_bins(bins_kev, len(rows)), checked_response(rows, len(rows), given)
+        lines = np.asarray(given)
+    model = ForwardModel.of(phantom.materials, lines[:, 0], counts_by_energy(lines, bins, matrix))
+    return _Beam(bins, lines, matrix), model
+
+
+def _resolve_bins(bins_kev: Numbers | None, lines: np.ndarray | None) -> np.ndarray:
     bins = resolve_bins(PAPER_BIN_EDGES_KEV if bins_kev is None else bins_kev)
     if (
         bins_kev is None
@@ -132,9 +153,9 @@ def _resolve_beam(bins_kev: Numbers | None, spectrum: Numbers | None) -> tuple[n
             f"the paper's bins end at {bins.max():g} keV, well below the end of this spectrum: give your own "
             f"with bins_kev (--bins)",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return bins, tube_spectrum() if lines is None else lines
+    return bins
 
 
 def _densities(phantom: MaterialMaps) -> np.ndarray:
@@ -168,19 +189,12 @@ def _project(images: np.ndarray, geometry: Geometry, pixel_mm: float, device: st
     return integrals
 
 
-def _beer_lambert(masses: np.ndarray, photons: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """-log of the share of one bin's photons that pass `masses`: g/cm^2 by material, view and detector."""
-    log_passed = np.full(masses.shape[:-3] + masses.shape[-2:], -np.inf)
-    for log_share, attenuation in zip(np.log(photons) - np.log(photons.sum()), table, strict=True):
-        # Summed as logarithms, so that a ray through metal stays finite.
-        log_passed = np.logaddexp(log_passed, log_share - np.einsum("m,...mvd->...vd", attenuation, masses))
-    return (-log_passed).astype(np.float32)
-
-
-def _shares(channels: int, bins: np.ndarray | None, spectrum: np.ndarray | None) -> np.ndarray:
-    if bins is None or spectrum is None:
+def _shares(channels: int, beam: _Beam) -> np.ndarray:
+    if beam.spectrum is None or (beam.bins_kev is None and beam.response is None):
         return np.full(channels, 1 / channels)
-    totals = np.array([rows[:, 1].sum() for rows in lines_by_bin(spectrum, bins)])
+    totals = np.array(
+        [row[row > 0].sum() for row in counts_by_energy(beam.spectrum, beam.bins_kev, beam.response)]
+    )
     return totals / totals.sum()
 
 

@@ -1,0 +1,87 @@
+"""What a scan of known vials has shown of a scanner's beam and detector."""
+
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.arrays import real_array, to_numpy
+from .maps import checked_names, checked_units
+from .scan import checked_bins
+
+_SAME_KEV = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`spectra` is (channel, energy): the share of each of `energies_kev` in a channel's counts through air.
+
+    The rest reports on the fit. `misfit` is each channel's RMS residual in units of its noise, so 1 is a
+    perfect fit, and `thickest` its highest line integral in the phantom. `known`, `measured` and `errors`
+    are (region, material) in `units`: what each region of the phantom holds, what `reconstruct_materials`
+    reads there with this calibration, and the standard error of that. They may have no rows.
+    """
+
+    energies_kev: np.ndarray
+    spectra: np.ndarray
+    _: KW_ONLY
+    materials: tuple[str, ...]
+    units: tuple[str, ...]
+    misfit: np.ndarray
+    thickest: np.ndarray
+    known: np.ndarray
+    measured: np.ndarray
+    errors: np.ndarray
+    bins_kev: np.ndarray | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        materials = checked_names(self.materials)
+        energies, misfit = (
+            self._checked("energies_kev", (None,)),
+            self._checked("misfit", (None,)),
+        )
+        spectra = self._checked("spectra", (len(misfit), len(energies)))
+        if not spectra.size or (energies <= 0).any() or (spectra < 0).any() or not spectra.any(axis=1).all():
+            raise InputError("a calibration needs positive energies, and in each channel a spectrum above 0")
+        self._checked("thickest", misfit.shape)
+        regions = self._checked("known", (None, len(materials))).shape
+        for name in ("measured", "errors"):
+            self._checked(name, regions)
+        object.__setattr__(self, "materials", materials)
+        object.__setattr__(self, "units", checked_units(self.units, len(materials)))
+        object.__setattr__(self, "bins_kev", checked_bins(self.bins_kev, len(spectra)))
+
+    def _checked(self, name: str, shape: tuple[int | None, ...]) -> np.ndarray:
+        """Store the field as float64. None in `shape` stands for any length."""
+        array = to_numpy(real_array(getattr(self, name), name)).astype(np.float64)
+        if array.ndim != len(shape) or any(
+            n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
+        ):
+            wanted = ", ".join("any" if length is None else str(length) for length in shape)
+            raise InputError(f"the calibration's {name} has shape {array.shape}, but must have ({wanted})")
+        if not np.isfinite(array).all():
+            raise InputError(f"the calibration's {name} contains NaN or infinity")
+        object.__setattr__(self, name, array)
+        return array
+
+    @property
+    def channels(self) -> int:
+        return len(self.spectra)
+
+
+def require_same_channels(calibration: Calibration, channels: int, bins_kev: np.ndarray | None) -> None:
+    remedy = "calibrate with the thresholds, tube voltage and filter of this scan"
+    if calibration.channels != channels:
+        raise InputError(
+            f"the calibration is for {calibration.channels} channels, and the scan has {channels}: {remedy}"
+        )
+    if calibration.bins_kev is None or bins_kev is None:
+        return
+    for own, other in zip(calibration.bins_kev, bins_kev, strict=True):
+        if np.abs(own - other).max() > _SAME_KEV:
+            raise InputError(
+                f"the calibration is for other channels: it has a bin from {own[0]:g} to {own[1]:g} keV "
+                f"where the scan's runs from {other[0]:g} to {other[1]:g}: {remedy}"
+            )
