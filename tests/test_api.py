@@ -27,7 +27,7 @@ BAD_INPUT = {
     "has 40 views": lambda: nl.Scan(SINOGRAM[:, 1:], GEOMETRY),
     "empty": lambda: nl.Scan(SINOGRAM[:0], GEOMETRY),
     "33 channels": lambda: nl.Scan(np.zeros((33, 40, 32)), GEOMETRY),
-    "NaN.*channel 1, view 2, detector 3": lambda: nl.Scan(spoilt(np.nan), GEOMETRY),
+    r"NaN.*index \[1, 2, 3\] of \(channel, view": lambda: nl.Scan(spoilt(np.nan), GEOMETRY),
     "infinite": lambda: nl.Scan(spoilt(1e300), GEOMETRY),
     "real numbers": lambda: nl.Scan(SINOGRAM * 1j, GEOMETRY),
     "geometry must be": lambda: nl.Scan(SINOGRAM, None),

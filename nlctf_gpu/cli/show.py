@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
+from ..support.wording import MOST_LISTED
 from .outputs import default_output, report_written
 
 
@@ -15,32 +16,49 @@ def show(
         Path | None, typer.Option("--output", "-o", help="The picture. [default: a PNG beside FILE]")
     ] = None,
     slice_index: Annotated[
-        int | None, typer.Option("--slice", help="The slice of a stack, from 0. [default: the middle]")
+        int | None,
+        typer.Option("--slice", help="The slice, or a scan's detector row, from 0. [default: the middle]"),
     ] = None,
     window: Annotated[
         str | None, typer.Option(metavar="LOW,HIGH", help="The values shown as black and as white.")
     ] = None,
+    channels: Annotated[
+        str | None,
+        typer.Option(metavar="N,...", help="The channels, from 1. [default: all, or a few of many]"),,
+    ] = None,
+    regions: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--region",
+            metavar="ROW,COLUMN,RADIUS",
+            help="Outline a circle, in pixels, and plot its spectrum. May be repeated.",
+        ),
+    ] = None,
+    through: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ROW,COLUMN", help="Where a volume's planes cross. [default: the middle]"
+        ),
+    ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing picture.")] = False,
 ) -> None:
-    """Draw a scan, a result or material maps."""
+    """Draw a scan, a result or material maps; a volume in three planes."""
     from ..analysis import figures
-    from ..datatypes.maps import MaterialMaps
-    from ..datatypes.scan import Scan
+    from ..analysis.circles import parse_circle
+    from ..analysis.pictures import View, picture_of
     from ..files.readers import open_any
 
-    limits = None if window is None else _parse_window(window)
+    view = View(
+        slice_index,
+        None if window is None else _parse_window(window),
+        () if channels is None else _parse_channels(channels),
+        [parse_circle(text) for text in regions or ()],
+        None if through is None else _parse_point(through),
+    )
     with open_any(file) as reader:
         output = output or default_output(file.with_suffix(".png"), overwrite)
         figures.check_picture(output, overwrite=overwrite, inputs=[file])
-        index = (reader.slices or 1) // 2 if slice_index is None else slice_index
-        data = reader.read_slice(index)
-        title = file.name if reader.slices is None else f"{file.name}, slice {index}"
-    if isinstance(data, Scan):
-        figure = figures.scan_figure(data, title, limits)
-    elif isinstance(data, MaterialMaps):
-        figure = figures.maps_figure(data, title, limits)
-    else:
-        figure = figures.result_figure(data, f"{title} ({data.method})" if data.method else title, limits)
+        figure = picture_of(reader, view)
     figures.save_picture(figure, output, overwrite=overwrite, inputs=[file])
     report_written(output)
 
@@ -52,3 +70,25 @@ def _parse_window(text: str) -> tuple[float, float]:
     if len(limits) != 2 or limits[0] >= limits[1]:
         raise InputError(f"--window takes a lower and a higher value, such as 0,1.2, not {text!r}")
     return limits[0], limits[1]
+
+
+def _parse_channels(text: str) -> list[int]:
+    numbers = _whole_numbers(text)
+    if not 1 <= len(numbers) <= MOST_LISTED:
+        raise InputError(f"--channels takes up to {MOST_LISTED} numbers from 1, such as 1,4,8, not {text!r}")
+    return [number - 1 for number in dict.fromkeys(numbers)]
+
+
+def _parse_point(text: str) -> tuple[int, int]:
+    numbers = _whole_numbers(text)
+    if len(numbers) != 2:
+        raise InputError(f"--through takes a row and a column in pixels, such as 80,90, not {text!r}")
+    return numbers[0], numbers[1]
+
+
+def _whole_numbers(text: str) -> list[int]:
+    """Empty unless the text is such a list."""
+    try:
+        return [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        return []

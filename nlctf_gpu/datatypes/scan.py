@@ -222,7 +222,7 @@ def _require_finite(sinogram: Array, valid: np.ndarray | None) -> None:
     if bad.any():
         axes = ("slice", "channel", "view", "detector")[-bad.ndim :]
         first = np.unravel_index(bad.argmax(), bad.shape)
-        place = ", ".join(f"{axis} {index}" for axis, index in zip(axes, first, strict=True))
+        place = f"index {list(map(int, first))} of ({', '.join(axes)})"
         raise InputError(
             f"the sinogram has {bad.sum()} NaN or infinite values, the first at {place}; "
             f"mark such rays with valid=, or import the raw counts"

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import to_numpy
 from . import PathLike, hdf5
+from .parts import StoredArray
 from .results import ResultReader
 
 KIND = "materials"
@@ -32,6 +33,10 @@ class MapsReader:
         self.slice_positions_mm = checked_positions(
             hdf5.read_optional(file, "slice_positions_mm"), self.shape
         )
+
+    @property
+    def values(self) -> StoredArray:
+        return StoredArray(self._maps)
 
     def read(self) -> MaterialMaps:
         return self._read(None)

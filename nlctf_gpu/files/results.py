@@ -16,6 +16,7 @@ from ..support.arguments import positive_number
 from ..support.arrays import to_numpy
 from . import PathLike, hdf5
 from .geometries import read_geometry, write_geometry
+from .parts import StoredArray
 from .scans import read_bins
 
 AXES = ("slice", "channel", "row", "column")
@@ -42,6 +43,10 @@ class ResultReader:
         self.slices = self.shape[0] if len(self.shape) == 4 else None
         self._to_per_cm = _factor_to_per_cm(self._volume)
         self.record = _read_record(file, self._volume)
+
+    @property
+    def values(self) -> StoredArray:
+        return StoredArray(self._volume, self._to_per_cm)
 
     def read(self) -> Reconstruction:
         return Reconstruction(self._values(None), **self.record)

@@ -20,6 +20,7 @@ from ..support.arguments import MAX_SLICES
 from ..support.arrays import to_numpy
 from . import PathLike, hdf5
 from .geometries import read_geometry, write_geometry
+from .parts import StoredArray
 
 AXES = ("slice", "channel", "view", "detector")
 
@@ -73,6 +74,10 @@ class ScanReader:
     @property
     def has_mask(self) -> bool:
         return self._valid is not None
+
+    @property
+    def values(self) -> StoredArray:
+        return StoredArray(self._sinogram, valid=self._valid)
 
     def read(self) -> Scan:
         return self._scan(hdf5.read(self._sinogram), self.geometry, self._read_valid(None))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+MOST_LISTED = 32  # channels; of more, a few stand for the rest
 _UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
 
 
@@ -22,3 +23,8 @@ def channel_labels(bins_kev: np.ndarray | None, channels: int) -> list[str]:
     if bins_kev is None:
         return [channel_name(index) for index in range(channels)]
     return [f"{channel_name(i)}, {lower:g}-{upper:g} keV" for i, (lower, upper) in enumerate(bins_kev)]
+
+
+def listed_channels(channels: int, most: int = MOST_LISTED, few: int = 7) -> list[int]:
+    """All of up to `most` channels, or else a `few` that are spread evenly from the first to the last."""
+    return np.linspace(0, channels - 1, channels if channels <= most else few).round().astype(int).tolist()

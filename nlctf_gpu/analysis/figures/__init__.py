@@ -1,0 +1,18 @@
+"""Pictures of scans, reconstructions and material maps. No window opens, so no display is needed."""
+
+from ...support.wording import channel_labels
+from .comparison import Strip, channel_strips, comparison_figure
+from .sheet import Window, automatic_window, check_picture, save_picture
+from .slices import maps_figure
+
+__all__ = [
+    "Strip",
+    "Window",
+    "automatic_window",
+    "channel_labels",
+    "channel_strips",
+    "check_picture",
+    "comparison_figure",
+    "maps_figure",
+    "save_picture",
+]

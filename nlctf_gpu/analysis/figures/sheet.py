@@ -1,0 +1,179 @@
+"""What all pictures share: a sheet of panels, their axes in pixels and mm, and saving."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
+
+from ...errors import InputError
+from ...files import PathLike
+from ...files.atomic import atomic_output, check_output
+from ...files.text import printable
+
+Window = tuple[float, float]
+
+PANEL_INCHES = 3.2
+_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
+_DOTS_PER_INCH = 160  # so that a panel shows about 512 pixels
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 1.3, 0.65, 0.55  # inches about a panel, for its axes and colour bar
+_HEADING = 0.35
+
+
+@dataclass(frozen=True)
+class Panel:
+    """An image in grey or, with `colours` to explain them, in RGB. NaN is drawn in red."""
+
+    image: np.ndarray
+    title: str
+    unit: str = ""
+    window: Window = (0, 1)
+    colours: Sequence[tuple[str, np.ndarray]] = ()
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """One side of an image: what its indices count and, if they lie in space, where."""
+
+    counts: str
+    coordinate: str = ""
+    first_mm: float = 0.0
+    step_mm: float = 1.0
+    rises_upwards: bool = False
+
+
+def image_rulers(shape: tuple[int, ...], pixel_mm: float) -> tuple[Ruler, Ruler]:
+    """Down and across an image that is centred on the rotation axis."""
+    top, right = ((side - 1) / 2 * pixel_mm for side in shape[:2])
+    return Ruler("row", "y", top, -pixel_mm), Ruler("column", "x", -right, pixel_mm)
+
+
+SINOGRAM_RULERS = Ruler("view"), Ruler("detector")
+
+
+class Sheet:
+    """Cells in rows. Placing them in inches keeps their size, and is quicker than a layout engine."""
+
+    def __init__(self, cells: int, title: str, columns: int | None = None, height: float = PANEL_INCHES):
+        self._columns = columns or math.ceil(cells / math.ceil(cells / (4 if cells <= 16 else 6)))
+        self._pitch = _LEFT + PANEL_INCHES + _RIGHT, _TOP + height + _BOTTOM
+        self._height, self._used = height, 0
+        rows = math.ceil(cells / self._columns)
+        self.figure = Figure(figsize=(self._pitch[0] * self._columns, self._pitch[1] * rows + _HEADING))
+        self.figure.suptitle(short(title, 50 * self._columns), y=1 - 0.1 / self.figure.get_figheight())
+
+    def next_axes(self, title: str, inches: tuple[float, float] | None = None) -> Axes:
+        """The next cell. `inches` is its height and width, where it is not to fill the cell."""
+        height, width = inches or (self._height, PANEL_INCHES)
+        row, column = divmod(self._used, self._columns)
+        self._used += 1
+        left = _LEFT + self._pitch[0] * column + (PANEL_INCHES - width) / 2
+        top = _HEADING + _TOP + self._pitch[1] * row + (self._height - height) / 2
+        axes = axes_at(self.figure, left, top, width, height)
+        axes.set_title(short(title, 56), fontsize=9, y=1, pad=30)
+        axes.tick_params(labelsize=7)
+        return axes
+
+    def draw(self, panel: Panel, down: Ruler, across: Ruler, span_mm: float | None = None) -> Axes:
+        """In the next cell. An image that lies in space is to scale, with `span_mm` filling the cell."""
+        inches = self._height, PANEL_INCHES
+        if down.coordinate and across.coordinate:
+            height, width = (
+                n * abs(ruler.step_mm) for n, ruler in zip(panel.image.shape, (down, across), strict=False)
+            )
+            scale = PANEL_INCHES / (span_mm or max(height, width))
+            inches = height * scale, width * scale
+        axes = self.next_axes(panel.title, inches)
+        drawn = axes.imshow(
+            panel.image,
+            cmap=matplotlib.colormaps["gray"].with_extremes(bad="red"),
+            vmin=panel.window[0],
+            vmax=panel.window[1],
+            aspect="auto",
+            origin="lower" if down.rises_upwards else "upper",
+        )
+        _rule(axes, down, "y", inches[0])
+        _rule(axes, across, "x", inches[1])
+        beyond = 1 + ((PANEL_INCHES - inches[1]) / 2 + (0.55 if down.coordinate else 0.1)) / inches[1]
+        if panel.colours:
+            keys = [Patch(color=tuple(colour)) for _, colour in panel.colours]
+            names = [short(name, 12) for name, _ in panel.colours]
+            place = {"loc": "upper left", "bbox_to_anchor": (beyond - 0.15 / inches[1], 1)}
+            axes.legend(keys, names, fontsize=6, handlelength=0.8, frameon=False, **place)
+        else:
+            tall = self._height / inches[0]
+            bar = self.figure.colorbar(
+                drawn, cax=axes.inset_axes((beyond, (1 - tall) / 2, 0.12 / inches[1], tall))
+            )
+            bar.set_label(short(panel.unit), fontsize=8)
+            bar.ax.tick_params(labelsize=7)
+        return axes
+
+
+def _rule(axes: Axes, ruler: Ruler, side: str, inches: float) -> None:
+    """Indices, which options such as --region take, on one edge, and mm on the opposite one."""
+    ticks = max(round(2 * inches), 1)
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    axis.set_label_text(ruler.counts, fontsize=8)
+    axis.set_major_locator(MaxNLocator(ticks, integer=True, steps=[1, 2, 5], min_n_ticks=1))
+    if not ruler.coordinate:
+        return
+    first, step = ruler.first_mm, ruler.step_mm
+    functions = (lambda index: first + index * step, lambda mm: (mm - first) / step)
+    other = (
+        axes.secondary_xaxis("top", functions=functions)
+        if side == "x"
+        else axes.secondary_yaxis("right", functions=functions)
+    )
+    axis = other.xaxis if side == "x" else other.yaxis
+    axis.set_label_text(f"{ruler.coordinate} (mm)", fontsize=8)
+    axis.labelpad = 2
+    axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5], min_n_ticks=1))
+    other.tick_params(labelsize=7, pad=1)
+
+
+def axes_at(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    across, down = figure.get_size_inches()
+    return figure.add_axes((left / across, 1 - (top + height) / down, width / across, height / down))
+
+
+def automatic_window(image: np.ndarray) -> Window:
+    """From zero to a value that lets the densest bone saturate, so that soft tissue stays visible."""
+    finite = image[np.isfinite(image)]
+    if not finite.size:
+        return 0, 1
+    peak = float(np.percentile(finite, 99.9))
+    if peak <= 0:
+        return (float(finite.min()), 0) if finite.min() < 0 else (0, float(finite.max()) or 1)
+    return 0, min(peak, 3.5 * float(np.median(finite[finite >= peak / 20])))
+
+
+def short(text: str, limit: int = 36) -> str:
+    """The end of a long name, which is where paths differ."""
+    text = printable(text)
+    return text if len(text) <= limit else "..." + text[3 - limit :]
+
+
+def check_picture(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise InputError(
+            f"cannot write the picture {path}: its name must end in one of {', '.join(_SUFFIXES)}"
+        )
+    check_output(path, overwrite=overwrite, inputs=inputs)
+
+
+def save_picture(figure: Figure, path: PathLike, *, overwrite: bool, inputs: Sequence[PathLike] = ()) -> None:
+    check_picture(path, overwrite=overwrite, inputs=inputs)
+    for text in figure.findobj(Text):  # names come from users' files, and $ in them is not a formula
+        text.set(parse_math=False, usetex=False)
+    with atomic_output(path, overwrite=overwrite, inputs=inputs) as temporary, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(temporary, dpi=_DOTS_PER_INCH)

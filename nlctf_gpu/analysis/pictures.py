@@ -1,0 +1,192 @@
+"""What `nlctf show` draws of a file. It reads only the planes, channels and regions that it draws."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..datatypes.geometry import ConeBeam, row_heights_mm
+from ..datatypes.maps import MaterialMaps
+from ..errors import InputError
+from ..files.hdf5 import require_slice
+from ..files.images import Images, images_of, slice_spacing_mm
+from ..files.maps import MapsReader
+from ..files.parts import StoredArray
+from ..files.results import ResultReader
+from ..files.scans import ScanReader
+from ..support.wording import MOST_LISTED, channel_labels, listed_channels
+from .circles import Circle
+from .decomposition import display_peaks
+from .figures.sheet import SINOGRAM_RULERS, Panel, Ruler, Sheet, Window, automatic_window, image_rulers
+from .figures.slices import Spectra, material_panels, plot_spectra, slice_figure
+from .figures.volumes import planes_figure
+
+MOST_STRIPS = 4  # channels, where each takes a row of panels
+_CHANNELS_A_READ = 32
+
+
+@dataclass(frozen=True)
+class View:
+    """What the user chose. `channels` are indices, and `through` is a row and a column."""
+
+    slice_index: int | None = None
+    window: Window | None = None
+    channels: Sequence[int] = ()
+    circles: Sequence[Circle] = ()
+    through: tuple[int, int] | None = None
+
+    def slice_in(self, reader: ScanReader | ResultReader | MapsReader) -> int:
+        index = (reader.slices or 1) // 2 if self.slice_index is None else self.slice_index
+        require_slice(reader.path, index, reader.slices)
+        return index
+
+    def channels_of(self, count: int, in_strips: bool = False) -> list[int]:
+        if wrong := [index for index in self.channels if not 0 <= index < count]:
+            raise InputError(f"there is no channel {wrong[0] + 1}: the channels run from 1 to {count}")
+        automatic = listed_channels(count, MOST_STRIPS, MOST_STRIPS) if in_strips else listed_channels(count)
+        return list(self.channels) or automatic
+
+
+def picture_of(reader: ScanReader | ResultReader | MapsReader, view: View) -> Figure:
+    return _scan_picture(reader, view) if isinstance(reader, ScanReader) else _images_picture(reader, view)
+
+
+def heading(reader: ScanReader | ResultReader | MapsReader, shown: int, index: int | None) -> str:
+    parts, channels = [Path(reader.path).name], reader.shape[-3]
+    if isinstance(reader, ResultReader) and reader.record["method"]:
+        parts[0] += f" ({reader.record['method']})"
+    if reader.slices is not None and index is not None:
+        parts.append(f"slice {index}")
+    return ", ".join(parts + [f"{shown} of {channels} channels"] * (shown < channels))
+
+
+def _scan_picture(reader: ScanReader, view: View) -> Figure:
+    """Sinograms, and beside those of a cone two of its frames."""
+    if view.circles or view.through:
+        raise InputError(f"--region and --through take places in an image, and {reader.path} is a scan")
+    values, index, is_cone = reader.values, view.slice_in(reader), isinstance(reader.geometry, ConeBeam)
+    channels = view.channels_of(reader.channels, in_strips=is_cone)
+    labels, unit = channel_labels(reader.bins_kev, reader.channels), "line integral"
+    has_spectrum = reader.channels > MOST_LISTED
+    title = heading(reader, len(channels), None if is_cone else index)
+    sheet = Sheet(len(channels) * (3 if is_cone else 1) + has_spectrum, title, 3 if is_cone else None)
+    for channel in channels:
+        sinogram = values[index, channel]
+        window = view.window or automatic_window(sinogram)
+        sheet.draw(
+            Panel(sinogram, labels[channel] + f": row {index}" * is_cone, unit, window), *SINOGRAM_RULERS
+        )
+        if isinstance(cone := reader.geometry, ConeBeam):
+            for number in _views_at_right_angles(cone.angles_deg):
+                name = f"{labels[channel]}: view {number}, {cone.angles_deg[number]:.4g} degrees"
+                sheet.draw(Panel(values[:, channel, number], name, unit, window), *_frame_rulers(cone))
+    if has_spectrum:
+        means = _means_by_channel(values, index, np.ones(values.shape[2:], bool))
+        plot_spectra(sheet, Spectra({"mean of all rays": means}, unit, reader.bins_kev))
+    return sheet.figure
+
+
+def _frame_rulers(cone: ConeBeam) -> tuple[Ruler, Ruler]:
+    first_mm = cone.detector_offset_mm - (cone.detectors - 1) / 2 * cone.detector_pitch_mm
+    return (
+        Ruler("row", "height", row_heights_mm(cone)[0], cone.row_pitch_mm, rises_upwards=True),
+        Ruler("detector", "along the detector", first_mm, cone.detector_pitch_mm),
+    )
+
+
+def _views_at_right_angles(angles_deg: np.ndarray) -> tuple[int, int]:
+    """From the middle of the scan, where a helix has the object in view."""
+    middle = len(angles_deg) // 2
+    turned = np.abs(np.sin(np.radians(angles_deg - angles_deg[middle]))).round(3)
+    candidates = np.flatnonzero(turned == turned.max())
+    return middle, int(candidates[np.abs(candidates - middle).argmin()])
+
+
+def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
+    images, index, is_maps = images_of(reader), view.slice_in(reader), isinstance(reader, MapsReader)
+    values, spacing_mm = images.values, slice_spacing_mm(images.slice_positions_mm)
+    count, shape = values.shape[1], values.shape[2:]
+    if is_maps and view.channels:
+        raise InputError(f"--channels picks channels, and {reader.path} holds material maps")
+    if view.through and spacing_mm is None:
+        raise InputError(f"--through needs a volume, and {reader.path} has no evenly spaced slice positions")
+    channels = list(range(count)) if is_maps else view.channels_of(count, in_strips=spacing_mm is not None)
+    axial = np.array([values[index, channel] for channel in channels])
+    regions = {f"region {circle}": circle.mask(shape) for circle in view.circles}
+    circles, spectra = view.circles, None
+    if not is_maps and count > (1 if circles else MOST_LISTED):
+        if not circles:
+            circles, regions = _telling_regions(axial.mean(axis=0))
+        curves = {name: _means_by_channel(values, index, mask) for name, mask in regions.items()}
+        spectra = Spectra(curves, "1/cm", images.bins_kev)
+
+    if images.slice_positions_mm is None or spacing_mm is None:
+        (panels,) = _panels(images, is_maps, channels, [axial], view.window)
+        title = heading(reader, len(channels), index)
+        return slice_figure(panels, image_rulers(shape, images.pixel_mm), title, circles, spectra)
+    row, column = _crossing(view, shape)
+    frontal = np.array([values[:, channel, row] for channel in channels])
+    lateral = np.array([values[:, channel, :, column] for channel in channels])
+    strips = list(
+        zip(*_panels(images, is_maps, channels, [axial, frontal, lateral], view.window), strict=True)
+    )
+    height = Ruler("slice", "z", float(images.slice_positions_mm[0]), spacing_mm, rises_upwards=True)
+    title = heading(reader, len(channels), None)
+    return planes_figure(strips, (index, row, column), images.pixel_mm, height, title, circles, spectra)
+
+
+def _panels(
+    images: Images, is_maps: bool, channels: list[int], planes: list[np.ndarray], window: Window | None
+) -> Iterator[list[Panel]]:
+    """For each (channel, down, across) plane. A channel has one window in all of them."""
+    pooled = np.concatenate([plane.reshape(len(channels), 1, -1) for plane in planes], axis=-1)
+    if is_maps:
+        together, *each = (
+            MaterialMaps(plane, tuple(images.names), images.pixel_mm, units=tuple(images.units))
+            for plane in (pooled, *planes)
+        )
+        return (material_panels(maps, display_peaks(together), window) for maps in each)
+    styles = [
+        (images.names[channel], images.units[channel], window or automatic_window(pixels))
+        for channel, pixels in zip(channels, pooled, strict=True)
+    ]
+    return ([Panel(image, *style) for image, style in zip(plane, styles, strict=True)] for plane in planes)
+
+
+def _crossing(view: View, shape: tuple[int, ...]) -> tuple[int, int]:
+    """The row and the column of the upright planes: as chosen, or in the first region, or in the middle."""
+    if view.through is None:
+        centre = (view.circles[0].row, view.circles[0].column) if view.circles else np.array(shape) // 2
+        row, column = np.clip(np.round(centre), 0, np.array(shape) - 1)
+        return int(row), int(column)
+    if not all(0 <= place < side for place, side in zip(view.through, shape, strict=True)):
+        raise InputError(
+            f"--through {view.through[0]},{view.through[1]} lies outside the image, which has {shape[0]} "
+            f"rows and {shape[1]} columns: it takes pixels counted from 0, not mm"
+        )
+    return view.through
+
+
+def _telling_regions(image: np.ndarray) -> tuple[list[Circle], dict[str, np.ndarray]]:
+    """The densest spot, where a K-edge is likeliest, and the whole object to compare it with."""
+    from scipy.ndimage import uniform_filter
+
+    radius = max(max(image.shape) // 48, 1)
+    smooth = uniform_filter(image, 2 * radius + 1, mode="constant")
+    row, column = np.unravel_index(smooth.argmax(), image.shape)
+    spot = Circle(int(row), int(column), radius)
+    body = smooth >= min(automatic_window(smooth)[1] / 4, smooth.max())
+    return [spot], {f"densest spot, {spot}": spot.mask(image.shape), "whole object": body}
+
+
+def _means_by_channel(values: StoredArray, index: int, mask: np.ndarray) -> np.ndarray:
+    """Of the values that are not masked; NaN where there are none."""
+    box = tuple(slice(places.min(), places.max() + 1) for places in np.nonzero(mask))
+    means = []
+    for first in range(0, values.shape[1], _CHANNELS_A_READ):
+        inside = values[index, first : first + _CHANNELS_A_READ, *box][:, mask[box]]
+        with np.errstate(invalid="ignore"):
+            means.append(np.nansum(inside, axis=1, dtype=np.float64) / np.isfinite(inside).sum(axis=1))
+    return np.concatenate(means)

@@ -1,0 +1,43 @@
+"""A result and material maps as one kind of thing: named images with units, on a grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..datatypes.maps import MaterialMaps
+from ..support.wording import channel_labels
+from . import hdf5
+from .maps import MapsReader
+from .parts import StoredArray
+from .results import ResultReader
+
+_EVEN = 1e-3  # of a step
+
+
+@dataclass(frozen=True)
+class Images:
+    values: StoredArray
+    names: list[str]
+    units: list[str]
+    pixel_mm: float
+    slice_positions_mm: np.ndarray | None
+    bins_kev: np.ndarray | None = None
+
+
+def images_of(reader: ResultReader | MapsReader) -> Images:
+    values = reader.values
+    if isinstance(reader, ResultReader):
+        record, channels = reader.record, reader.channels
+        names, grid = channel_labels(record["bins_kev"], channels), ("pixel_mm", "slice_positions_mm")
+        return Images(values, names, ["1/cm"] * channels, *(record[key] for key in (*grid, "bins_kev")))
+    with hdf5.naming(reader.path):
+        corner = MaterialMaps(values[0, :, :1, :1], reader.materials, reader.pixel_mm, units=reader.units)
+    return Images(values, [*corner.materials], [*corner.units], reader.pixel_mm, reader.slice_positions_mm)
+
+
+def slice_spacing_mm(positions_mm: np.ndarray | None) -> float | None:
+    """The step between slices, if there are several and it is known and even."""
+    if positions_mm is None or len(positions_mm) < 2:
+        return None
+    steps = np.diff(positions_mm)
+    return float(steps.mean()) if np.ptp(steps) <= _EVEN * steps.mean() else None
