@@ -82,6 +82,10 @@ def threshold(x, strength, epsilon):
 
 
 def kbr_update(cube, alpha, delta, theta, epsilon, sweeps, anchor=0.01):
+    return kbr_and_core(cube, alpha, delta, theta, epsilon, sweeps, anchor)[0]
+
+
+def kbr_and_core(cube, alpha, delta, theta, epsilon, sweeps, anchor=0.01):
     """Eqs. 20 to 31 from the HOSVD. `anchor` picks one maximiser of Eq. 25 where there are many."""
     c1, gamma = -1 / np.log(epsilon), 1 / (delta + 3 * theta)
 
@@ -103,14 +107,26 @@ def kbr_update(cube, alpha, delta, theta, epsilon, sweeps, anchor=0.01):
             u, s, vt = np.linalg.svd(unfold(t + z[n], n), full_matrices=False)
             m[n] = fold(u * threshold(s, c1 * weight, epsilon) @ vt, n, cube.shape)
             z[n] = z[n] - (m[n] - t)
-    return t
+    return t, core
+
+
+def taper_of(cube):
+    patch = round(len(cube) ** 0.5)
+    arch = 1 - ((2 * np.arange(patch) + 1) / patch - 1) ** 2
+    return np.outer(arch, arch).reshape(-1, 1)
+
+
+def kbr_shrink(cube, cut, penalty):
+    """The full update about the means, at the scale where Eq. 23 cuts the core at `cut`, and its weights."""
+    gamma, means = 1 / (penalty.delta + 3 * penalty.theta), cube.mean(axis=(0, 2), keepdims=True)
+    scale = (2 * np.sqrt(-gamma / np.log(penalty.epsilon)) - penalty.epsilon) / cut
+    estimate, core = kbr_and_core((cube - means) * scale, **vars(penalty))
+    return estimate / scale + means, taper_of(cube) / np.sqrt(1 + np.count_nonzero(core))
 
 
 def hosvd_shrink(cube, sigma, cuts):
     """The default's update, and its weights: a sequentially truncated HOSVD, shrunk by Eq. 23."""
-    patch = round(len(cube) ** 0.5)
-    arch = 1 - ((2 * np.arange(patch) + 1) / patch - 1) ** 2
-    taper, means = np.outer(arch, arch).reshape(-1, 1), cube.mean(axis=(0, 2), keepdims=True)
+    taper, means = taper_of(cube), cube.mean(axis=(0, 2), keepdims=True)
     core, factors, gains = cube - means, [None] * 3, [None] * 3
     for mode, cut in ((1, cuts.channel), (0, cuts.pixel), (2, cuts.member)):
         cut *= sigma * np.sqrt(unfold(cube if mode == 1 else cube[:, :1], mode).shape).sum()

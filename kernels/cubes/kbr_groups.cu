@@ -1,17 +1,12 @@
 // The KBR update of Eqs. 20 to 31 on 4-D groups, and the sum of the results. One task a group.
 // A group is stored as a cube. Its row and column modes act on the cube's pixel mode, as Kronecker products.
-#include "cube.h"
-#include "polar.h"
+#include "kbr.h"
 
 enum Axis { ROW_AXIS, COLUMN_AXIS, CHANNEL_AXIS, MEMBER_AXIS, AXES };
 constexpr int SIDE = PATCH > MEMBERS ? (PATCH > CHANNELS ? PATCH : CHANNELS) : (MEMBERS > CHANNELS ? MEMBERS : CHANNELS);
-constexpr float ANCHOR = 0.01f;  // as in kbr_update.cu
 
-struct Matrices {
-    float factors[AXES][SIDE * padded(SIDE)], square[SIDE * padded(SIDE)], spare[SIDE * padded(SIDE)];
-    float by_pixel[PIXELS * padded(PIXELS)];
-    SolverWork<SIDE> solver;
-    PivotOrder<SIDE> order;
+struct Matrices : MatrixWork<SIDE> {
+    float factors[AXES][SIDE * padded(SIDE)], by_pixel[PIXELS * padded(PIXELS)];
     float ranks[AXES];  // f* of each unfolding
 };
 
@@ -70,7 +65,8 @@ INLINE int singular_vectors(float* vectors, float* x, int axis, float cut, Matri
 
 // Thresholds the `count` singular values just found, and keeps their f* (Eq. 2).
 // Leaves in m.solver.values the share of each that remains.
-INLINE void shrink_values(int count, int axis, float strength, float epsilon, float c1, Matrices& m) {
+INLINE void shrink_values(int count, int axis, float strength, Penalty penalty, Matrices& m) {
+    const float epsilon = penalty.epsilon, c1 = penalty.c1;
     team_map(count, [&](int j) {
         const Pack before = root(load(m.solver.values + j)), after = log_sum_threshold(before, strength, epsilon);
         store(m.solver.row + j, after);
@@ -83,12 +79,13 @@ INLINE void shrink_values(int count, int axis, float strength, float epsilon, fl
     team_sync();
 }
 
-// Eq. 30. `weight` is c1 * alpha / theta.
-INLINE void low_rank_part(float* out, float* x, int axis, float weight, float epsilon, float c1, Matrices& m) {
+// Eq. 30.
+INLINE void low_rank_part(float* out, float* x, int axis, Penalty penalty, Matrices& m) {
+    float weight = penalty.c1 * penalty.alpha / penalty.theta;
     for (int other = 0; other < AXES; ++other) weight *= other == axis ? 1.0f : m.ranks[other];
-    const float cut = larger(2.0f * root(weight) - epsilon, 0.0f);
+    const float cut = larger(2.0f * root(weight) - penalty.epsilon, 0.0f);
     const int n = side_of(axis), rank = singular_vectors(m.spare, x, axis, cut * cut, m);
-    shrink_values(rank, axis, weight, epsilon, c1, m);
+    shrink_values(rank, axis, weight, penalty, m);
     team_cells(1, n, padded(n), [&](int, int i, int j) {
         float total = 0.0f;
         for (int k = 0; j < n && k < rank; ++k)
@@ -100,18 +97,12 @@ INLINE void low_rank_part(float* out, float* x, int axis, float weight, float ep
 }
 
 // Eqs. 24 to 27: each factor in turn is rotated so that the core fits best. Destroys the coefficients.
-INLINE void fit_factors(float* core, float* coefficients, float* between, float anchor, Matrices& m) {
+INLINE void fit_factors(float* core, float* coefficients, float* between, Penalty penalty, Matrices& m) {
     KEEP_ROLLED for (int axis = 0; axis < AXES; ++axis) {
-        const int n = side_of(axis), stride = padded(n);
         float *current = axis % 2 ? between : coefficients, *next = axis % 2 ? coefficients : between;
         overlap(core, current, axis, m);
-        FOR_EACH(i, n) m.square[i * (stride + 1)] += anchor;
-        team_sync();
-        polar_factor(m.square, m.spare, n, m.order, m.solver);
-        if (axis + 1 < AXES) multiply(next, current, axis, m.square, false, m);
-        transpose(m.spare, m.square, n, n);
-        team_product(m.square, 1, n, stride, n, m.factors[axis], stride, 1, m.spare);
-        team_map(n * stride, [&](int i) { store(m.factors[axis] + i, load(m.square + i)); });
+        rotate_factor(m.factors[axis], side_of(axis), penalty, m);
+        if (axis + 1 < AXES) multiply(next, current, axis, m.spare, true, m);
     }
 }
 
@@ -120,7 +111,7 @@ KERNEL kbr_groups(TASKS, const float* image, int rows, int columns, const int* m
                   int sweeps, float alpha, float delta, float theta, float epsilon, float unit, long long* sums) {
     TEAM_MEMORY(Matrices, m, 0);
     TEAM_MEMORY(Groups, groups, 1);
-    const float c1 = -1.0f / logarithm(epsilon), gamma = 1.0f / (delta + AXES * theta);
+    const Penalty penalty = penalty_of(AXES, alpha, delta, theta, epsilon);
     float *const target = groups.target.values, *const coefficients = groups.coefficients.values;
     float *const core = groups.core.values, *const spare = groups.spare.values;
 
@@ -133,25 +124,23 @@ KERNEL kbr_groups(TASKS, const float* image, int rows, int columns, const int* m
         };
         restart_target(1.0f);
         KEEP_ROLLED for (int axis = 0; axis < AXES; ++axis)
-            shrink_values(singular_vectors(m.factors[axis], target, axis, -1.0f, m), axis, 0.0f, epsilon, c1, m);
+            shrink_values(singular_vectors(m.factors[axis], target, axis, -1.0f, m), axis, 0.0f, penalty, m);
 
         KEEP_ROLLED for (int sweep = 0; sweep < sweeps; ++sweep) {  // `target` is B of Eq. 20
             multiply_all(coefficients, spare, target, true, m);
-            team_map(CUBE_LENGTH, [&](int i) {  // Eq. 22
-                store(core + i, log_sum_threshold(load(coefficients + i), c1 * gamma, epsilon));
-            });
-            fit_factors(core, coefficients, spare, ANCHOR * c1 * gamma, m);
+            threshold_core(core, coefficients, penalty);
+            fit_factors(core, coefficients, spare, penalty, m);
             multiply_all(core, spare, core, false, m);  // Eq. 29
             if (sweep + 1 == sweeps) break;
 
-            restart_target(delta * gamma);
+            restart_target(delta * penalty.gamma);
             KEEP_ROLLED for (int axis = 0; axis < AXES; ++axis) {
                 float* z = groups.feedback[axis].values;
                 team_map(CUBE_LENGTH, [&](int i) { store(z + i, load(core + i) + (sweep ? load(z + i) : splat(0.0f))); });
-                low_rank_part(spare, z, axis, c1 * alpha / theta, epsilon, c1, m);
+                low_rank_part(spare, z, axis, penalty, m);
                 team_map(CUBE_LENGTH, [&](int i) {
                     store(z + i, load(z + i) - load(spare + i));  // Eq. 31
-                    store(target + i, load(target + i) + theta * gamma * (load(spare + i) - load(z + i)));
+                    store(target + i, load(target + i) + theta * penalty.gamma * (load(spare + i) - load(z + i)));
                 });
             }
         }

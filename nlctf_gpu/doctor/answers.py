@@ -120,20 +120,33 @@ def hosvd_shrink(device: Device, sizes: Sizes) -> Pair:
     return np.concatenate([to_numpy(a).ravel() for a in computed]), np.concatenate(expected, axis=None)
 
 
+def _turned_about_means(image: np.ndarray, members: int) -> np.ndarray:
+    """Patches side by side, laid down for `with_turns`, with a mean added to each channel."""
+    patches = [_undone_by(member % 8, each) for member, each in enumerate(np.split(image, members, axis=2))]
+    return np.concatenate(patches, axis=2) + np.linspace(0.2, 0.8, len(image))[:, None, None]
+
+
+def kbr_shrink(device: Device, sizes: Sizes) -> Pair:
+    image_of, matches = _diagonal_cube(device, sizes)
+    before, after = (
+        _turned_about_means(image_of(4 * core), sizes.layout.members) for core in (_CORE, _core_after_kbr(3))
+    )
+    cube = device.asarray(before), sizes.layout, with_turns(matches, device.xp)
+    return cubes.kbr_shrink(
+        device, *cube, plane(device, before, 2.0), _PENALTY, 2 * _PENALTY.core_cut(3)
+    ), after
+
+
 def _shrunk_core(device: Device, sizes: Sizes) -> Pair:
     """The means and what is far above the noise stay, and what is below the core's cut goes."""
     image_of, matches = _diagonal_cube(device, sizes)
-
-    def turned_image(core: list[float]) -> np.ndarray:
-        patches = np.split(image_of(np.array(core)), sizes.layout.members, axis=2)
-        image = np.concatenate([_undone_by(member % 8, each) for member, each in enumerate(patches)], axis=2)
-        return image + np.linspace(0.2, 0.8, sizes.channels)[:, None, None]
-
-    image, cuts = device.asarray(turned_image([200.0, 120.0, 2.0])), cubes.Cuts(0.01, 0.01, 0.01, 3.0)
-    noise, matches = plane(device, image, 1.0), with_turns(matches, device.xp)
-    return cubes.hosvd_shrink(device, image, sizes.layout, matches, noise, cuts), turned_image(
-        [200.0, 120.0, 0.0]
+    before, after = (
+        _turned_about_means(image_of(np.array([200.0, 120.0, last])), sizes.layout.members) for last in (2, 0)
     )
+    cube = device.asarray(before), sizes.layout, with_turns(matches, device.xp)
+    return cubes.hosvd_shrink(
+        device, *cube, plane(device, before, 1.0), cubes.Cuts(0.01, 0.01, 0.01, 3.0)
+    ), after
 
 
 def _tapered_means(device: Device, sizes: Sizes) -> Pair:

@@ -14,7 +14,7 @@ from ..methods.nlctf_paper import NlctfPaperOptions
 from ..methods.sscmf import SscmfOptions
 from ..methods.tdl import TdlOptions
 from ..priors.collaborative import filter_kernel
-from ..priors.cubes import CubeLayout, kbr_kernel, match_kernel, shrink_kernel
+from ..priors.cubes import CubeLayout, kbr_kernel, kbr_shrink_kernel, match_kernel, shrink_kernel
 from ..priors.dictionary import coding_kernel
 from ..priors.groups import group_kernel
 from ..priors.turned import describe_kernel, turned_kernel
@@ -90,6 +90,12 @@ CATALOGUE = {
         lambda channels: [kbr_kernel(_layout(NlctfPaperOptions()), channels)],
         Job(answers.kbr_update, 0.001),
         Job(samples.kbr_update, _WITH_CUTS),
+    ),
+    "kbr_shrink": Entry(
+        lambda channels: [kbr_shrink_kernel(_layout(_NLCTF), channels)],
+        Job(answers.kbr_shrink, 2e-4),
+        Job(samples.kbr_shrink, _WITH_CUTS),
+        serves_the_default=True,
     ),
     "kbr_groups": Entry(
         lambda channels: [group_kernel(_layout(NlTRpcaOptions()), channels)],

@@ -107,14 +107,21 @@ def kbr_update(device: Device, sizes: Sizes) -> Array:
     return image - cubes.kbr_update(device, image, sizes.layout, matches, _PENALTY)
 
 
-def hosvd_shrink(device: Device, sizes: Sizes) -> Array:
+def _turned_job(device: Device, sizes: Sizes) -> tuple[Array, CubeLayout, Array, Array]:
     image, matches = _cube_job(device, sizes)
-    noise = plane(device, image, _NOISE)
     mixed = with_turns(matches, device.xp)
     mixed[1:2] = matches[1:2]  # the turns of one patch would have equal eigenvalues, and no one basis
-    return image - cubes.hosvd_shrink(
-        device, image, sizes.layout, mixed, noise, cubes.Cuts(0.5, 0.5, 0.5, 3.0)
-    )
+    return image, sizes.layout, mixed, plane(device, image, _NOISE)
+
+
+def hosvd_shrink(device: Device, sizes: Sizes) -> Array:
+    job = _turned_job(device, sizes)
+    return job[0] - cubes.hosvd_shrink(device, *job, cubes.Cuts(0.5, 0.5, 0.5, 3.0))
+
+
+def kbr_shrink(device: Device, sizes: Sizes) -> Array:
+    job = _turned_job(device, sizes)
+    return job[0] - cubes.kbr_shrink(device, *job, _PENALTY, core_cut=4.0)
 
 
 def kbr_groups(device: Device, sizes: Sizes) -> Array:

@@ -1,6 +1,5 @@
 """NL-T-RPCA without its sparse term, as in the paper's Fig. 11: the KBR penalty on 4-D groups."""
 
-import math
 from dataclasses import dataclass
 
 from ..priors.cubes import KbrPenalty, match_patches, reference_positions
@@ -10,9 +9,6 @@ from ..support.arrays import Array
 from .base import Problem, State
 from .cube_options import CubeOptions, cube_layout
 from .split import SplitMethod
-
-_EPSILON, _DELTA, _THETA = 1e-3, 20_000.0, 20_000.0
-_CORE_CUT = 2 * (-math.log(_EPSILON) * (_DELTA + 4 * _THETA)) ** -0.5 - _EPSILON  # of Eq. 23
 
 
 @dataclass(frozen=True)
@@ -43,10 +39,10 @@ class NonLocalTensorRpca(SplitMethod[NlTRpcaOptions]):
     def __init__(self, problem: Problem, options: NlTRpcaOptions) -> None:
         super().__init__(problem, options)
         self._layout = cube_layout(options, problem.system.grid)
-        self._penalty = KbrPenalty(options.alpha, _DELTA, _THETA, _EPSILON, options.sweeps)
+        self._penalty = KbrPenalty.balanced(options.alpha, options.sweeps)
 
     def denoise(self, noisy: Array, noise: Array, state: State, iteration: int) -> Array:
         references = reference_positions(*self.problem.system.grid.shape, self._layout, iteration, self.xp)
         matches = match_patches(self.device, state["image"], self._layout, references)
-        scales = _CORE_CUT / (self.options.threshold * noise)
+        scales = self._penalty.core_cut(modes=4) / (self.options.threshold * noise)
         return kbr_of_groups(self.device, noisy, self._layout, matches, scales, self._penalty)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..priors.cubes import Cuts, hosvd_shrink, reference_positions
+from ..priors.cubes import Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
 from ..priors.edges import ripple, steepness
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
@@ -30,6 +30,8 @@ class _AdaptiveTv(NamedTuple):
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
 CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=3.0)
+# With `sweeps`: the core's cut, and the weight of the ranks against it.
+_KBR_CUT, _KBR_ALPHA = 2.0, 0.03
 _PILOT_TV = _AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
 _LIGHT_TV = _AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
 # Edges that are sharper than the pixels make a fit ring. Ripple beyond these shares adds to TV's weight.
@@ -43,13 +45,17 @@ _FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS, _PILOT_TOLERANCE = 4, 20, 0.07
 
 @dataclass(frozen=True)
 class NlctfOptions(CubeOptions):
-    """`components` fixes the number of principal components; at 0 the scan decides."""
+    """`components` fixes the number of principal components; at 0 the scan decides.
+
+    `sweeps` above 0 gives each cube that many rounds of the paper's full update, Eqs. 22 to 31.
+    """
 
     patch: int = 7
     matches: int = 39
     window: int = 144
     components: int = 0
     non_negative: bool = True
+    sweeps: int = 0
 
 
 class Nlctf(Method[NlctfOptions]):
@@ -105,10 +111,16 @@ class Nlctf(Method[NlctfOptions]):
             state["matches"] = self._matches(state["clean"], shift=self._layout.stride // 2)
 
         def denoise(noisy: Array) -> Array:
-            clean = hosvd_shrink(self.device, noisy, self._layout, state["matches"], self._sigma, CUTS)
+            clean = self._shrunk(noisy, state["matches"])
             return self._smoothed(clean, clean, _LIGHT_TV, state["dual"])
 
         return {"change": self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)}
+
+    def _shrunk(self, noisy: Array, matches: Array) -> Array:
+        cubes = (self.device, noisy, self._layout, matches, self._sigma)
+        if self.options.sweeps:
+            return kbr_shrink(*cubes, KbrPenalty.balanced(_KBR_ALPHA, self.options.sweeps), _KBR_CUT)
+        return hosvd_shrink(*cubes, CUTS)
 
     def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> float:
         """Eqs. 13a to 13c. Returns how far the clean image moved, as an RMS in units of the noise."""

@@ -1,5 +1,6 @@
 """Non-local cubes (section 2.C of the paper): matching their patches, and updating all of them at once."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +39,15 @@ class KbrPenalty:
     theta: float
     epsilon: float
     sweeps: int
+
+    @classmethod
+    def balanced(cls, alpha: float, sweeps: int) -> "KbrPenalty":
+        """Table I's delta and epsilon. Theta equals delta, so that the ranks count within a few sweeps."""
+        return cls(alpha, delta=20_000.0, theta=20_000.0, epsilon=1e-3, sweeps=sweeps)
+
+    def core_cut(self, modes: int) -> float:
+        """Where Eq. 23 cuts the core of a tensor with this many modes."""
+        return 2 * (-math.log(self.epsilon) * (self.delta + modes * self.theta)) ** -0.5 - self.epsilon
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,10 @@ def kbr_kernel(layout: CubeLayout, channels: int) -> Kernel:
 
 def shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
     return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=45, other_cubes=1)
+
+
+def kbr_shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
+    return _cube_kernel("kbr_shrink", layout, channels, matrices=2, vectors=20, other_cubes=5)
 
 
 def reference_positions(rows: int, columns: int, layout: CubeLayout, shift: int = 0, xp: Any = np) -> Array:
@@ -152,3 +166,20 @@ def hosvd_shrink(
     return average_of_cubes(
         device, shrink_kernel(layout, len(image)), image, matches, noise=noise, **settings
     )
+
+
+def kbr_shrink(
+    device: Device,
+    image: Array,
+    layout: CubeLayout,
+    matches: Array,
+    noise: Array,
+    penalty: KbrPenalty,
+    core_cut: float,
+) -> Array:
+    """`hosvd_shrink` with the full update of Eqs. 22 to 31.
+
+    The penalty sees each cube at the scale where it cuts the core at `core_cut` times the noise.
+    """
+    kernel, level = kbr_shrink_kernel(layout, len(image)), penalty.core_cut(3) / core_cut
+    return average_of_cubes(device, kernel, image, matches, noise=noise, level=level, **vars(penalty))

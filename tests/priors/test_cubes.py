@@ -13,6 +13,7 @@ from nlctf_gpu.priors.cubes import (
     Cuts,
     KbrPenalty,
     hosvd_shrink,
+    kbr_shrink,
     kbr_update,
     match_patches,
     reference_positions,
@@ -96,6 +97,18 @@ def test_the_anchor_leaves_one_sweep_as_the_paper_has_it():
 def test_shrinking_at_full_size(layout, channels):
     image = discs(channels, 41, 47)
     assert_same_change(image, *both_shrunk(image, layout, matched(image, layout)), share=0.002)
+
+
+@pytest.mark.parametrize("sweeps", [1, 3])
+def test_the_full_update_with_turns_means_and_tapers(sweeps):
+    image, penalty = discs(3, 14, 17), KbrPenalty.balanced(alpha=0.05, sweeps=sweeps)
+    matches = with_turns(matched(image, SMALL))
+    noise = np.linspace(NOISE, 2 * NOISE, 14 * 17, dtype=np.float32)
+    expected = oracles.average_of_cubes(
+        image, matches, 3, lambda cube, at: oracles.kbr_shrink(cube, 2.5 * noise[at[0] + 17 + 1], penalty)
+    )
+    ours = kbr_shrink(CPU, image, SMALL, matches, noise.reshape(14, 17), penalty, core_cut=2.5)
+    assert_same_change(image, ours, expected)
 
 
 def test_a_bright_background_does_not_change_what_shrinking_removes():
