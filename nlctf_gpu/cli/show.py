@@ -24,7 +24,7 @@ def show(
     ] = None,
     channels: Annotated[
         str | None,
-        typer.Option(metavar="N,...", help="The channels, from 1. [default: all, or a few of many]"),,
+        typer.Option(metavar="N,...", help="The channels, from 1. [default: all, or a few of many]"),
     ] = None,
     regions: Annotated[
         list[str] | None,
@@ -36,9 +36,7 @@ def show(
     ] = None,
     through: Annotated[
         str | None,
-        typer.Option(
-            metavar="ROW,COLUMN", help="Where a volume's planes cross. [default: the middle]"
-        ),
+        typer.Option(metavar="ROW,COLUMN", help="Where a volume's planes cross. [default: the middle]"),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing picture.")] = False,
 ) -> None:
