@@ -17,6 +17,7 @@ from ..version import __version__
 from . import PathLike
 from .atomic import atomic_output, require_disk_space
 from .guards import array_bytes, readable_file, reading, require_memory, require_stored
+from .presence import find_holes, linked_file
 from .suffixes import warn_of_foreign_suffix
 
 FORMAT_VERSION = 2  # the newest; a file gets the oldest version whose readers understand all of it
@@ -150,15 +151,8 @@ def _require_no_dangling_link(group: h5py.Group, name: str, hops_left: int = 16)
         return
 
 
-def _linked_file(file: h5py.File, linked: str) -> Path:
-    """Where HDF5 finds a linked file: at its path, or, if that is absolute, also beside the linking one."""
-    folder = Path(file.filename).parent
-    beside = folder / Path(linked).name if Path(linked).is_absolute() else Path(linked)
-    return next((path for path in (folder / linked, beside) if path.exists()), folder / linked)
-
-
 def _missing_link(source: str, file: h5py.File, linked: str, inner: str) -> InputError:
-    if _linked_file(file, linked).exists():
+    if linked_file(file, linked).exists():
         return InputError(f"{source} links to {inner} in the file {linked}, which is damaged or lacks it")
     name = Path(linked).name if Path(linked).is_absolute() else linked
     return InputError(
@@ -173,7 +167,7 @@ def _virtual_sources(data: h5py.Dataset) -> set[str]:
 
 def linked_files(data: h5py.Dataset) -> list[Path]:
     """Every file that holds part of the dataset."""
-    return [Path(data.file.filename), *(_linked_file(data.file, name) for name in _virtual_sources(data))]
+    return [Path(data.file.filename), *(linked_file(data.file, name) for name in _virtual_sources(data))]
 
 
 def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
@@ -188,10 +182,18 @@ def dataset(group: h5py.Group, name: str) -> h5py.Dataset:
 
 
 def require_data(data: h5py.Dataset) -> None:
-    """HDF5 silently reads zeros where data was never written, or where a source file is missing."""
+    """HDF5 silently reads zeros where data was never written, or where a source is missing."""
+    require_plausible(data)
+    with reading(data.file.filename):
+        for hole in find_holes(data):
+            raise InputError(f"{place(data)} {hole}")
+
+
+def require_plausible(data: h5py.Dataset) -> None:
+    """The files that hold the dataset exist, and are large enough for what it declares."""
     with reading(data.file.filename):
         for name in sorted(_virtual_sources(data)):
-            if not _linked_file(data.file, name).exists():
+            if not linked_file(data.file, name).exists():
                 raise _missing_link(place(data), data.file, name, "")
         stored = sum(file.stat().st_size for file in linked_files(data))
         if not data.is_virtual:

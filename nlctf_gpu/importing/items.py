@@ -1,7 +1,7 @@
 """A file's contents in one form for all formats: named arrays that are read on request."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,9 @@ class Item:
     verify: Callable[[], Iterable[Path]] = tuple
     dangling: bool = False
     pages: bool = False  # the last two axes are an image's height and width
+    hints: Sequence[Sequence[str]] = ()  # what each axis may be, where the file's labels are loose
+    packed: bool = False  # reading one row of a frame costs as much as reading all of it
+    parts: Sequence["Item"] = ()  # what it was put together from, in order
 
     @property
     def key(self) -> str:
@@ -59,6 +62,46 @@ def in_memory(name: str, place: str, values: Any, units: str = "") -> Item:
     except ValueError:
         raise InputError(f"{place} is not an array: its rows differ in length") from None
     return Item(name, place, array.shape, array.dtype, array.__getitem__, units=units)
+
+
+def joined(parts: Sequence[Item]) -> Item:
+    """The arrays end to end along their first axis."""
+    first = parts[0]
+    for part in parts:
+        if not part.shape or (part.shape[1:], part.dtype) != (first.shape[1:], first.dtype):
+            raise InputError(
+                f"{part.place} is {part.shape} of {part.dtype}, but {first.place} is {first.shape} of "
+                f"{first.dtype}, so they are not parts of one series"
+            )
+    starts = np.cumsum([0, *(part.shape[0] for part in parts)])
+
+    def fetch(index: Index) -> np.ndarray:
+        wanted = np.arange(starts[-1])[index[0]]
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        blocks = (fetch_at(parts[i], index, 0, wanted[owners == i] - starts[i]) for i in np.unique(owners))
+        return np.concatenate(list(blocks))
+
+    def verify() -> list[Path]:
+        return [file for part in parts for file in part.verify()]
+
+    shape = (int(starts[-1]), *first.shape[1:])
+    return replace(first, shape=shape, fetch=fetch, verify=verify, parts=parts)
+
+
+def fetch_at(item: Item, index: Index, axis: int, numbers: np.ndarray) -> np.ndarray:
+    """`item.fetch(index)`, but with these rising numbers along one axis. No other entry is read."""
+    steps = np.diff(numbers)
+    step = int(steps[0]) if steps.size and (steps == steps[0]).all() else 1
+    runs = np.split(numbers, np.flatnonzero(steps != step) + 1)
+    spans = (slice(int(run[0]), int(run[-1]) + 1, step) for run in runs)
+    blocks = [item.fetch((*index[:axis], span, *index[axis + 1 :])) for span in spans]
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis)
+
+
+def chosen(item: Item, axis: int, numbers: np.ndarray) -> Item:
+    """Some entries of one axis, as an array of its own."""
+    shape = (*item.shape[:axis], len(numbers), *item.shape[axis + 1 :])
+    return replace(item, shape=shape, fetch=lambda index: fetch_at(item, index, axis, numbers[index[axis]]))
 
 
 @dataclass

@@ -1,5 +1,7 @@
 """How messages, tables and pictures name sizes and channels."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 MOST_LISTED = 32  # channels; of more, a few stand for the rest
@@ -28,3 +30,15 @@ def channel_labels(bins_kev: np.ndarray | None, channels: int) -> list[str]:
 def listed_channels(channels: int, most: int = MOST_LISTED, few: int = 7) -> list[int]:
     """All of up to `most` channels, or else a `few` that are spread evenly from the first to the last."""
     return np.linspace(0, channels - 1, channels if channels <= most else few).round().astype(int).tolist()
+
+
+def spans_text(indices: Iterable[int]) -> str:
+    """Rising indices as `3, 10 to 19`, cut short where there are many runs."""
+    runs: list[list[int]] = []
+    for index in indices:
+        if runs and index == runs[-1][1] + 1:
+            runs[-1][1] = index
+        else:
+            runs.append([index, index])
+    shown = ", ".join(f"{first}" if first == last else f"{first} to {last}" for first, last in runs[:8])
+    return shown + ", ..." * (len(runs) > 8)
