@@ -1,4 +1,4 @@
-"""Every kernel's CUDA build under the sanitizers, and proof that they see a planted fault."""
+"""Every kernel's CUDA build watched for races and overruns, and proof that a planted fault is seen."""
 
 from dataclasses import replace
 
@@ -11,18 +11,6 @@ from nlctf_gpu.doctor.findings import relative_error
 from nlctf_gpu.doctor.samples import TINY
 from nlctf_gpu.support.arrays import to_numpy
 from tests.cuda.harness import Harness, KernelFault
-
-
-class WatchingOnce:
-    """ThreadSanitizer takes a second to set up a grid, so it sees one kernel's first launch only."""
-
-    poison = Harness().poison
-
-    def __init__(self, kernel):
-        self._waiting = {kernel: Harness("thread")}
-
-    def launch(self, source, name, *rest):
-        self._waiting.pop(name, Harness()).launch(source, name, *rest)
 
 
 def run_sample(machine, kernel, harness, sizes=TINY):
@@ -42,17 +30,15 @@ def plant(machine, old, new):
     machine.edit_source = edit
 
 
-@pytest.mark.parametrize("sanitizer", ["thread", "address"])
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", CATALOGUE)
-def test_kernel_is_clean_under_the_sanitizer(machine, kernel, sanitizer):
-    watched = run_sample(
-        machine, kernel, WatchingOnce(kernel) if sanitizer == "thread" else Harness(sanitizer)
-    )
+def test_kernel_stays_within_its_memory(machine, kernel):
+    watched = run_sample(machine, kernel, Harness("address"))
     assert relative_error(watched, run_sample(machine, kernel, Harness())) < 1e-4
 
 
 @pytest.mark.parametrize("kernel", CATALOGUE)
-def test_bits_depend_on_neither_stale_memory_nor_the_order_of_threads(machine, kernel):
+def test_kernel_has_no_race_and_its_bits_depend_on_neither_stale_memory_nor_order(machine, kernel):
     first = run_sample(machine, kernel, Harness())
     assert np.isfinite(first).all() and first.any()
     machine.most_blocks = 1
@@ -63,20 +49,70 @@ def test_a_missing_barrier_is_a_race_and_a_wrong_answer(machine):
     right = run_sample(machine, "match_patches", Harness())
     plant(machine, "team_sync();\n            add_distances", "add_distances")
     with pytest.raises(KernelFault, match=r"(?s)data race.*match_patches\.cu"):
-        run_sample(machine, "match_patches", Harness("thread"))
-    assert (run_sample(machine, "match_patches", Harness()) != right).any()
+        run_sample(machine, "match_patches", Harness())
+    assert (run_sample(machine, "match_patches", Harness(finds_races=False)) != right).any()
+
+
+def test_a_race_is_seen_after_a_warp_has_read_the_float_beside_it(machine):
+    plant(machine, "team_sync();\n    add_means(cube, means, -1.0f);", "add_means(cube, means, -1.0f);")
+    with pytest.raises(KernelFault, match=r"data race: read at .*hosvd_shrink\.cu.* after write"):
+        run_sample(machine, "hosvd_shrink", Harness())
+
+
+HAZARDS = """
+extern __shared__ char dynamic_shared[];
+extern "C" void hazards(int* x, int hazard) {
+    const int thread = threadIdx.x, block = blockIdx.x;
+    int *own = x + 256 * block, *on_chip = (int*)dynamic_shared, seen = 0;
+    if (thread == 0) own[0] = own[1] = *on_chip = 1;
+    if (hazard != 1) __syncthreads();
+    seen += thread < 63 ? own[0] : own[1];
+    if (hazard != 2) __syncthreads();
+    if (thread == 63) own[0] = *on_chip;
+    ((char*)(own + 2))[hazard == 3 ? thread / 2 : thread] = 1;
+    atomicAdd(x + 600, 1);
+    if (hazard == 4 && block == 1) __syncthreads(), seen += x[600];
+    if (hazard == 5 || block == 1) seen += x[601];
+    __syncthreads();
+    if (block == 1 && thread == 0) x[601] = 1;
+    own[100 + thread] = seen;
+}
+"""
+
+
+@pytest.mark.parametrize(
+    ("hazard", "report"),
+    [
+        (1, "read at .* after write .* thread"),
+        (2, "write at .* after read .* thread"),
+        (3, "write at .* after write .* thread"),
+        (4, "(read|atomic) at .* after (atomic|read) .* block"),
+        (5, "(read|write) at .* after (read|write) .* block"),
+    ],
+)
+def test_each_kind_of_race_is_seen_and_ordered_accesses_are_not(hazard, report):
+    def launch(hazard, backwards=False):
+        arguments = [np.zeros(700, np.int32), np.int32(hazard)]
+        Harness(backwards=backwards).launch(HAZARDS, "hazards", 2, 64, 16, arguments)
+        return arguments[0]
+
+    assert launch(0)[600] == launch(0, backwards=True)[600] == 128
+    with pytest.raises(KernelFault, match=report):
+        launch(hazard)
+    with pytest.raises(KernelFault, match="data race"):
+        launch(hazard, backwards=True)
 
 
 def test_a_missing_barrier_after_a_reduction_is_a_race(machine):
     plant(machine, "__syncthreads();\n    return value;", "return value;")
     with pytest.raises(KernelFault, match="data race"):
-        run_sample(machine, "match_patches", Harness("thread"))
+        run_sample(machine, "match_patches", Harness())
 
 
 def test_a_plain_sum_in_place_of_an_atomic_one_is_a_race(machine):
     plant(machine, "return atomicAdd(counter, 1);", "return (*counter)++;")
     with pytest.raises(KernelFault, match="data race"):
-        run_sample(machine, "match_patches", Harness("thread"))
+        run_sample(machine, "match_patches", Harness())
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import hashlib
 import os
+import re
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,17 +15,18 @@ import numpy as np
 from nlctf_gpu.devices.host_build import cache_folder
 
 _FOLDER = Path(__file__).parent
-_COMPILER = ("g++", "-std=c++17", "-fPIC", "-pthread", "-fno-exceptions", "-fno-strict-aliasing", "-w")
-# A misaligned access is fatal on a GPU. `bounds` sees overruns from one member of a struct into the next.
+_COMPILER = ("g++", "-std=c++17", "-fPIC", "-fno-exceptions", "-fno-strict-aliasing", "-w")
 _FLAGS = {
-    None: ("-O1", "-shared"),
-    "thread": ("-O0", "-g1", "-fsanitize=thread"),
+    # ThreadSanitizer's instrumentation, with races.h in place of its library.
+    None: (
+        *("-O1", "-g1", "-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"),
+        *("-shared", "-Wl,-z,defs,-Bsymbolic", "-nodefaultlibs"),
+    ),
+    # A misaligned access is fatal on a GPU. `bounds` sees overruns from one member of a struct into the next.
     "address": ("-O0", "-g1", "-fsanitize=address,alignment,bounds-strict", "-fno-sanitize-recover=all"),
 }
-_SANITIZER_OPTIONS = {
-    "TSAN_OPTIONS": "halt_on_error=1:atexit_sleep_ms=0:history_size=1",
-    "ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0",
-}
+_LIBRARIES = ("-lstdc++", "-lm", "-lc", "-lgcc")
+_SANITIZER_OPTIONS = {"ASAN_OPTIONS": "detect_leaks=0:detect_stack_use_after_return=0"}
 _LETTERS = {"uint8": "b", "int32": "i", "int64": "l", "float32": "f"}
 
 
@@ -34,18 +36,25 @@ class KernelFault(AssertionError):
 
 @dataclass(frozen=True)
 class Harness:
-    """`poison` is the byte that fills fresh memory; 0xFF makes NaN and -1."""
+    """Each launch is watched for data races, or with `sanitizer="address"` for overruns instead.
+
+    `poison` is the byte that fills fresh memory; 0xFF makes NaN and -1.
+    """
 
     sanitizer: str | None = None
     poison: int = 0xFF
     backwards: bool = False
+    finds_races: bool = True
 
     def launch(self, source, name, blocks, threads, shared_bytes, arguments):
         """`arguments` are NumPy arrays, which are updated in place, NumPy scalars, or None for null."""
         binary = _build(source, name, self.sanitizer)
         shape = (blocks, threads, shared_bytes, self.poison, int(self.backwards))
         signature = "".join(map(_letter, arguments))
-        error = (_run_as_program if self.sanitizer else _run_in_process)(binary, shape, signature, arguments)
+        if self.sanitizer:
+            error = _run_as_program(binary, shape, signature, arguments)
+        else:
+            error = _run_in_process(binary, (*shape, int(self.finds_races)), signature, arguments)
         if error:
             raise KernelFault(f"{name}: {error}")
 
@@ -68,7 +77,13 @@ def _slots(arguments, address_of):
 def _run_in_process(library, shape, signature, arguments):
     slots = np.frombuffer(_slots(arguments, lambda array: array.ctypes.data), np.uint64).copy()
     error = _entry(library)(*shape, signature.encode(), ctypes.c_void_p(slots.ctypes.data))
-    return error and error.decode()
+    return error and re.sub(r"0x\w+", lambda offset: _source_lines(library, offset[0]), error.decode())
+
+
+def _source_lines(library, offset):
+    """The line at that place in the code, and those that it was inlined into."""
+    found = subprocess.run(["addr2line", "-is", "-e", library, offset], capture_output=True, text=True)
+    return " < ".join(re.findall(r"^\w+\.\w+:\d+", found.stdout, re.MULTILINE))
 
 
 @functools.cache
@@ -120,7 +135,18 @@ def _compiled(text, flags, objects):
     with filelock.FileLock(output.with_suffix(".lock")):
         if not output.exists():
             partial = output.with_suffix(".partial")
-            command = [*_COMPILER, *flags, f"-I{_FOLDER}", *objects, "-x", "c++", "-", "-o", partial]
+            command = [
+                *_COMPILER,
+                *flags,
+                f"-I{_FOLDER}",
+                *objects,
+                "-x",
+                "c++",
+                "-",
+                *_LIBRARIES,
+                "-o",
+                partial,
+            ]
             finished = subprocess.run(command, input=text, capture_output=True, text=True)
             assert finished.returncode == 0, finished.stderr[:4000]
             partial.replace(output)

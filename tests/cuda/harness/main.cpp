@@ -1,4 +1,4 @@
-// One launch as a program of its own, since a sanitizer must own the process.
+// One launch as a program of its own, since AddressSanitizer must own the process.
 // Usage: program BLOCKS THREADS SHARED_BYTES POISON BACKWARDS SIGNATURE < arguments > buffers
 // The input is a count of buffers, each buffer's size and bytes, then a slot for each parameter. A pointer's
 // slot holds its buffer's number from 1, or 0 for null. Each buffer gets an allocation of its exact size.
@@ -28,7 +28,7 @@ int main(int, char** words) {
         if (isupper(signature[i])) slots[i] = (Slot)buffers[slots[i]];
     }
     const char* error =
-        launch(atoi(words[1]), atoi(words[2]), atoi(words[3]), atoi(words[4]), atoi(words[5]), signature, slots);
+        launch(atoi(words[1]), atoi(words[2]), atoi(words[3]), atoi(words[4]), atoi(words[5]), 0, signature, slots);
     if (error) return fputs(error, stderr), 1;
     for (Slot i = 1; i <= count; ++i) fwrite(buffers[i], 1, sizes[i], stdout);
 }

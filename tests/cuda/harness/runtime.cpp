@@ -1,34 +1,23 @@
-// Runs a grid. Blocks run side by side on host threads, and each CUDA thread is a fiber with its own stack.
-// ThreadSanitizer sees each fiber as a thread, ordered by __syncthreads alone: a shuffle orders no memory.
-// A pthread for each would need a system call for each shuffle, which is seconds for one cube.
+// Runs a grid, block after block. Each CUDA thread is a fiber with its own stack: a pthread for each would
+// need a system call for each shuffle, which is seconds for one cube.
 #include "runtime.h"
 
-#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <ucontext.h>
 
-extern "C" {
-__attribute__((weak)) void* __tsan_get_current_fiber();
-__attribute__((weak)) void* __tsan_create_fiber(unsigned flags);
-__attribute__((weak)) void __tsan_destroy_fiber(void* fiber);
-__attribute__((weak)) void __tsan_switch_to_fiber(void* fiber, unsigned flags);
-__attribute__((weak)) void __tsan_acquire(void* address);
-__attribute__((weak)) void __tsan_release(void* address);
-}
+#include "races.h"
 
 namespace {
 
-constexpr int WARP = 32, MOST_THREADS = 1024, WORKERS = 2, STACK_BYTES = 1 << 16;
-constexpr unsigned WITHOUT_ORDERING = 1;
+constexpr int WARP = 32, MOST_THREADS = 1024, STACK_BYTES = 1 << 16;
 
 enum State { FRESH, AT_SHUFFLE, AT_BARRIER, DONE };
 
 struct Context {
     void* registers[5];
-    void* sanitizer_fiber;
 };
 
 struct Fiber {
@@ -44,53 +33,44 @@ struct Launch {
     const Slot* arguments;
 };
 
-struct Worker {
+struct {
     Launch launch;
-    int first_block;
     Context scheduler;
     Fiber fibers[MOST_THREADS], *running;
     char *stacks, *shared;
-    // Barriers alternate, or a thread that is late to leave one would be ordered after arrivals at the next.
-    long long barriers[2], finished;
-    int phase;
-    const char* error;
-};
-
-Worker workers[WORKERS];
-thread_local Worker* worker;
+} grid;
 
 __attribute__((noinline)) void resume(Context& context) { __builtin_longjmp(context.registers, 1); }
 
 __attribute__((noinline)) void switch_context(Context& from, Context& to, ucontext_t* start = nullptr) {
     if (__builtin_setjmp(from.registers)) return;
-    if (__tsan_switch_to_fiber) __tsan_switch_to_fiber(to.sanitizer_fiber, WITHOUT_ORDERING);
     if (start) setcontext(start);
     resume(to);
 }
 
 void wait_as(State state) {
-    worker->running->state = state;
-    switch_context(worker->running->context, worker->scheduler);
+    grid.running->state = state;
+    switch_context(grid.running->context, grid.scheduler);
 }
 
 void run_thread() {
-    program.run(worker->launch.arguments);
-    if (__tsan_release) __tsan_release(&worker->finished);
+    program.run(grid.launch.arguments);
     wait_as(DONE);
 }
 
 void advance(Fiber& fiber) {
-    worker->running = &fiber;
-    if (fiber.state != FRESH) return switch_context(worker->scheduler, fiber.context);
+    grid.running = &fiber;
+    if (races::watch) races::watch->thread = fiber.place.thread.x;
+    if (fiber.state != FRESH) return switch_context(grid.scheduler, fiber.context);
     ucontext_t start;
     getcontext(&start);
-    start.uc_stack = {worker->stacks + fiber.place.thread.x * STACK_BYTES, 0, STACK_BYTES};
+    start.uc_stack = {grid.stacks + fiber.place.thread.x * STACK_BYTES, 0, STACK_BYTES};
     start.uc_link = nullptr;
     makecontext(&start, run_thread, 0);
-    switch_context(worker->scheduler, fiber.context, &start);
+    switch_context(grid.scheduler, fiber.context, &start);
 }
 
-int in_turn(int i, int count) { return worker->launch.backwards ? count - 1 - i : i; }
+int in_turn(int i, int count) { return grid.launch.backwards ? count - 1 - i : i; }
 
 int count_of(State state, const Fiber* fibers, int count) {
     int total = 0;
@@ -110,67 +90,62 @@ const char* run_to_barrier(Fiber* lanes) {
 }
 
 const char* run_fibers() {
-    const int threads = worker->launch.threads, warps = threads / WARP;
-    for (worker->phase = 0;; worker->phase ^= 1) {
+    const int threads = grid.launch.threads, warps = threads / WARP;
+    for (;;) {
+        if (races::watch) ++races::watch->period;
         for (int i = 0; i < warps; ++i)
-            if (const char* error = run_to_barrier(worker->fibers + in_turn(i, warps) * WARP)) return error;
-        const int done = count_of(DONE, worker->fibers, threads);
+            if (const char* error = run_to_barrier(grid.fibers + in_turn(i, warps) * WARP)) return error;
+        const int done = count_of(DONE, grid.fibers, threads);
         if (done) return done == threads ? nullptr : "only some threads of a block reached a barrier";
     }
 }
 
 const char* run_block(unsigned block) {
-    const Launch& launch = worker->launch;
-    if (posix_memalign((void**)&worker->shared, 16, launch.shared_bytes)) return "no memory";
-    memset(worker->shared, launch.poison, launch.shared_bytes);
+    const Launch& launch = grid.launch;
+    if (posix_memalign((void**)&grid.shared, 16, launch.shared_bytes)) return "no memory";
+    memset(grid.shared, launch.poison, launch.shared_bytes);
     for (unsigned thread = 0; thread < (unsigned)launch.threads; ++thread) {
-        Fiber& fiber = worker->fibers[thread];
+        Fiber& fiber = grid.fibers[thread];
         fiber.place = {{thread}, {block}, {(unsigned)launch.blocks}};
         fiber.state = FRESH;
-        if (__tsan_create_fiber) fiber.context.sanitizer_fiber = __tsan_create_fiber(0);
     }
-    if (const char* error = run_fibers()) return error;
-    if (__tsan_acquire) {
-        __tsan_acquire(&worker->finished);
-        for (int i = 0; i < launch.threads; ++i) __tsan_destroy_fiber(worker->fibers[i].context.sanitizer_fiber);
-    }
-    free(worker->shared);
-    return nullptr;
+    if (races::watch) races::watch->block_start = races::watch->period + 1;
+    const char* error = run_fibers();
+    if (races::watch) races::watch->forget(grid.shared, launch.shared_bytes);
+    free(grid.shared);
+    return error;
 }
 
-void* work(void* own) {
-    worker = (Worker*)own;
+const char* run_blocks() {
 #ifdef __SSE2__
-    __builtin_ia32_ldmxcsr(__builtin_ia32_stmxcsr() | 0x8040);  // CuPy compiles with -ftz=true
+    const unsigned modes = __builtin_ia32_stmxcsr();
+    __builtin_ia32_ldmxcsr(modes | 0x8040);  // CuPy compiles with -ftz=true
 #endif
-    if (__tsan_get_current_fiber) worker->scheduler.sanitizer_fiber = __tsan_get_current_fiber();
-    for (int block = worker->first_block; block < worker->launch.blocks && !worker->error; block += WORKERS)
-        worker->error = run_block(block);
-    return nullptr;
+    const char* error = nullptr;
+    for (int i = 0; i < grid.launch.blocks && !error; ++i) error = run_block(in_turn(i, grid.launch.blocks));
+#ifdef __SSE2__
+    __builtin_ia32_ldmxcsr(modes);
+#endif
+    return error;
 }
 
 }  // namespace
 
-const Place& this_place() { return worker->running->place; }
-char (*shared_of_block())[] { return (char (*)[])worker->shared; }
+const Place& this_place() { return grid.running->place; }
+char (*shared_of_block())[] { return (char (*)[])grid.shared; }
 
-void __syncthreads() {
-    long long* barrier = worker->barriers + worker->phase;
-    if (__tsan_release) __tsan_release(barrier);
-    wait_as(AT_BARRIER);
-    if (__tsan_acquire) __tsan_acquire(barrier);
-}
+void __syncthreads() { wait_as(AT_BARRIER); }
 
 float __shfl_xor_sync(unsigned mask, float value, int reach) {
     if (mask != 0xffffffffu || reach < 0 || reach >= WARP) abort();  // the harness knows whole warps only
-    Fiber& fiber = *worker->running;
+    Fiber& fiber = *grid.running;
     fiber.offered = value, fiber.reach = reach;
     wait_as(AT_SHUFFLE);
     return fiber.received;
 }
 
-const char* launch(int blocks, int threads, int shared_bytes, int poison, int backwards, const char* signature,
-                   const Slot* arguments) {
+const char* launch(int blocks, int threads, int shared_bytes, int poison, int backwards, int finds_races,
+                   const char* signature, const Slot* arguments) {
     static char message[256];
     if (strcmp(signature, program.signature)) {
         snprintf(message, sizeof message, "the kernel's signature is %s, but it got %s", program.signature, signature);
@@ -178,20 +153,16 @@ const char* launch(int blocks, int threads, int shared_bytes, int poison, int ba
     }
     if (threads < WARP || threads > MOST_THREADS || threads % WARP) return "a block is 1 to 32 whole warps";
 
-    pthread_t running[WORKERS];
-    for (int i = 0; i < WORKERS; ++i) {
-        Worker& each = workers[i];
-        each.launch = {blocks, threads, shared_bytes, poison, backwards, arguments};
-        each.first_block = i, each.error = nullptr;
-        if (!each.stacks)
-            each.stacks = (char*)mmap(nullptr, (size_t)MOST_THREADS * STACK_BYTES, PROT_READ | PROT_WRITE,
-                                      MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-        if (each.stacks == MAP_FAILED || pthread_create(running + i, nullptr, work, &each)) abort();
-    }
-    const char* error = nullptr;
-    for (int i = 0; i < WORKERS; ++i) {
-        pthread_join(running[i], nullptr);
-        if (workers[i].error) error = workers[i].error;
-    }
-    return error;
+    constexpr size_t ALL_STACKS = (size_t)MOST_THREADS * STACK_BYTES;
+    grid.launch = {blocks, threads, shared_bytes, poison, backwards, arguments};
+    if (!grid.stacks)
+        grid.stacks = (char*)mmap(nullptr, ALL_STACKS, PROT_READ | PROT_WRITE,
+                                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    if (grid.stacks == MAP_FAILED) abort();
+    races::Watch watch;
+    watch.stacks = (uintptr_t)grid.stacks, watch.stack_bytes = ALL_STACKS;
+    races::watch = finds_races ? &watch : nullptr;
+    const char* error = run_blocks();
+    races::watch = nullptr;
+    return *watch.report ? strcpy(message, watch.report) : error;
 }

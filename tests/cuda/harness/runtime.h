@@ -22,6 +22,6 @@ __attribute__((const)) char (*shared_of_block())[];
 void __syncthreads();
 float __shfl_xor_sync(unsigned mask, float value, int reach);
 
-// Returns null, or what the launch did that CUDA forbids. `backwards` reverses the order of the threads.
-extern "C" const char* launch(int blocks, int threads, int shared_bytes, int poison, int backwards,
+// Returns null, or what the launch did that CUDA forbids. `backwards` reverses the order of threads and blocks.
+extern "C" const char* launch(int blocks, int threads, int shared_bytes, int poison, int backwards, int finds_races,
                               const char* signature, const Slot* arguments);
