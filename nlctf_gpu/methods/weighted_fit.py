@@ -53,8 +53,6 @@ class WeightedFit:
         with self.device.stage("data"):
             image, descent = state["image"], state["descent"]
             direction, response = state["direction"], state["response"]
-            # Where the preconditioner matters, at low frequencies, the data term outweighs rho.
-            scale = ((3 * self.certainty + rho / typical_rho) / 4) ** -0.5
             residual = descent + rho * (target - image)
             # Only the target differs from the call before, so its last direction is searched again for free.
             for turn in range(steps + 1):
@@ -64,10 +62,15 @@ class WeightedFit:
                 image, descent = image + length * direction, descent - length * response
                 if turn < steps:
                     residual -= length * curved
-                    guess = self._deblurred(residual * scale, typical_rho) * scale
+                    guess = self._preconditioned(residual, rho, typical_rho)
                     direction = guess - self._dot(guess, curved) / curvature * direction
                     response = projector.back(self.rays.response(projector.forward(direction)))
             state.update(image=image, descent=descent, direction=direction, response=response)
+
+    def _preconditioned(self, residual: Array, rho: float | Array, typical_rho: float) -> Array:
+        # Where the preconditioner matters, at low frequencies, the data term outweighs rho.
+        scale = ((3 * self.certainty + rho / typical_rho) / 4) ** -0.5
+        return self._deblurred(residual * scale, typical_rho) * scale
 
     def _dot(self, a: Array, b: Array) -> Array:
         """Left on the device, and one for each plane where the planes are separate problems."""
