@@ -57,20 +57,22 @@ def reconstruct(
     *,
     options: object = None,
     projector: str = "auto",
+    corrections: bool | Sequence[str] = True,
 ) -> Reconstruction:
     """Reconstruct every channel and slice of `scan`, in 1/cm.
 
     `size` defaults to the number of detectors, and `pixel_mm` to the field of view over `size`.
     `iterations` fixes the number of steps; by default the method decides. `strength` scales the
     regularisation. `options` is the method's options class, or a dict of its fields. `callback` is called
-    after each iteration. The volume is a CuPy array if the sinogram is one.
+    after each iteration. The volume is a CuPy array if the sinogram is one. `corrections` are those of
+    "air", "outliers" and "gains" that may be made; `estimates["corrections"]` says what they found.
     """
     started = time.perf_counter()
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a Scan, not {type(scan).__name__}: use Scan(sinogram, geometry)")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {type(callback).__name__}")
-    settings = Settings(method, size, pixel_mm, iterations, strength, options, projector)
+    settings = Settings(method, size, pixel_mm, iterations, strength, options, projector, corrections)
     chosen = _device_for(device, scan.sinogram)
     slices = scan.slices or 1
 

@@ -29,6 +29,7 @@ def batch(
     option: choices.Options = None,
     device: choices.Device = None,
     projector: choices.Projector = None,
+    corrections: choices.Corrections = None,
     config: choices.Config = None,
     checkpoint_seconds: choices.CheckpointSeconds = None,
     workers: Annotated[

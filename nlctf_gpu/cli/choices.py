@@ -40,6 +40,10 @@ Device = Annotated[
 Projector = Annotated[
     str | None, typer.Option(metavar="NAME", help="auto, astra or builtin. [default: auto]")
 ]
+Corrections = Annotated[
+    str | None,
+    typer.Option(metavar="NAMES", help="Some of air,outliers,gains, or none. [default: all]"),
+]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of these options. The command line wins.")
 ]

@@ -22,6 +22,7 @@ def reconstruct(
     option: choices.Options = None,
     device: choices.Device = None,
     projector: choices.Projector = None,
+    corrections: choices.Corrections = None,
     config: choices.Config = None,
     checkpoint_seconds: choices.CheckpointSeconds = None,
     resume: Annotated[
@@ -33,6 +34,8 @@ def reconstruct(
 ) -> None:
     """Reconstruct every channel and slice of a scan, in 1/cm."""
     with stoppable():
+        from ..files.results import open_result
+        from ..files.summary import describe_fit
         from ..files.text import printable
         from ..jobs.runs import run_here, single_job
 
@@ -42,4 +45,7 @@ def reconstruct(
     if job.status == "skipped":
         print(f"{printable(output)} is up to date")
     else:
+        with open_result(output) as reader:
+            for name, text in describe_fit(reader.record["estimates"]).items():
+                print(f"{name}: {text}")
         report_written(output)

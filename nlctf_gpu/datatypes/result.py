@@ -1,7 +1,8 @@
 """A reconstructed volume, with the record of how it was made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,28 @@ def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconst
         volume=volume,
         device="; ".join(dict.fromkeys(result.device for result in results)),
         parameters=first.parameters | {"iterations": counts[0] if len(set(counts)) == 1 else None},
+        estimates=_estimates_of_stack([result.estimates for result in results]),
         timings={stage: sum(result.timings.get(stage, 0.0) for result in results) for stage in stages},
         history=history,
     )
+
+
+# How the slices' figures add up. Any other is that of the first slice that has it.
+_OVER_SLICES: dict[str, Callable[[list[Any]], Any]] = {
+    "misfit": max,
+    "unexplained": max,
+    "settled": all,
+    "outliers": sum,
+    "starved_rays": sum,
+    "stray_elements": sum,
+    "air_levels": lambda ranges: [min(map(min, ranges)), max(map(max, ranges))],
+    "corrections": lambda records: _estimates_of_stack(records),
+}
+
+
+def _estimates_of_stack(records: list[dict[str, Any]]) -> dict[str, Any]:
+    names = dict.fromkeys(name for record in records for name in record)
+    return {
+        name: _OVER_SLICES.get(name, itemgetter(0))([record[name] for record in records if name in record])
+        for name in names
+    }

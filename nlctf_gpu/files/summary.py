@@ -1,5 +1,8 @@
 """Short descriptions of a geometry and a beam, as `nlctf import` and `nlctf info` print them."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from ..datatypes.geometry import Geometry, ParallelBeam
@@ -49,4 +52,29 @@ def describe_beam(
         )
     if photons is not None:
         lines["photons"] = ", ".join(f"{count:.0f}" for count in photons.ravel()) + " a ray through air"
+    return lines
+
+
+def describe_fit(estimates: Mapping[str, Any]) -> dict[str, str]:
+    """What a reconstruction changed in its data, and how well it explains them."""
+    found, lines = estimates.get("corrections", {}), {}
+    if "air_levels" in found:
+        low, high = found["air_levels"]
+        lines["air"] = f"read {low:.3g} to {high:.3g} beside the object, and was shifted to 0 in each view"
+    if any(found.get("gain_spreads", ())):
+        least, most = (100 * bound(found["gain_spreads"]) for bound in (min, max))
+        span = " to ".join(dict.fromkeys(f"{share:.2g}" for share in (least, most)))
+        lines["gains"] = f"the elements differ by {span}%, which the fit allowed for"
+    if found.get("stray_elements"):
+        lines["stray elements"] = f"{found['stray_elements']} were off in all views, and were shifted back"
+    if "outliers" in found:
+        lines["outliers"] = f"{found['outliers']} readings disagreed with the rest, and were left out"
+    if "starved_rays" in found:
+        lines["starved rays"] = (
+            f"{found['starved_rays']} were left out; the values inside whatever stopped them are too low"
+        )
+    if "misfit" in estimates:
+        lines["misfit"] = f"{estimates['misfit']:.2f} times the noise"
+    if not estimates.get("settled", True):
+        lines["iterations"] = "the image had not settled at their limit: more may improve it (--iterations)"
     return lines

@@ -9,7 +9,7 @@ from ..support.arrays import Array
 
 _GROUPS = 8  # of rays with similar line integrals
 _LEAST_NOISE = 1e-3  # of the highest line integrals: no projector matches a real object more closely
-_MAD_TO_SIGMA = 1.4826
+MAD_TO_SIGMA = 1.4826
 _MOST_RAYS = 50_000
 _RUN = 4  # detector elements
 _MOST_HIDDEN = 4.0
@@ -22,6 +22,19 @@ class NoiseModel:
 
     levels: np.ndarray
     growth: float
+
+    def variances(self, expected: np.ndarray) -> np.ndarray:
+        """Of rays with these line integrals, (channel, ...), on the host."""
+        levels = self.levels.astype(expected.dtype).reshape(-1, *[1] * (expected.ndim - 1))
+        return levels**2 * np.exp(self.growth * np.clip(expected, 0, HIGHEST_EXPONENT))
+
+    def stabilised(self, sinogram: np.ndarray) -> np.ndarray:
+        """The readings of a host sinogram on a scale where all noise is 1: for counts, twice their root."""
+        rate = np.float32(-max(self.growth, 0.05) / 2)
+        scores = np.clip(sinogram, -HIGHEST_EXPONENT, 4 * HIGHEST_EXPONENT)
+        np.exp(np.multiply(scores, rate, out=scores), out=scores)
+        scores /= (rate * self.levels).astype(np.float32).reshape(-1, *[1] * (sinogram.ndim - 1))
+        return scores
 
     def weights(self, device: Device, sinogram: Array) -> Array:
         """One over each ray's variance, judged from its neighbours so that it does not follow the noise."""
@@ -95,7 +108,7 @@ def _variance_by_attenuation(planes: np.ndarray, usable: np.ndarray) -> np.ndarr
     groups = np.array_split(np.argsort(smooth, kind="stable"), np.clip(detail.size // 100, 1, _GROUPS))
     return np.array(
         [
-            (np.median(smooth[rays]), 2 * np.log(_MAD_TO_SIGMA * float(np.median(detail[rays]))))
+            (np.median(smooth[rays]), 2 * np.log(MAD_TO_SIGMA * float(np.median(detail[rays]))))
             for rays in groups
         ]
     )

@@ -1,6 +1,6 @@
 """What the slices of one scan share, so that a volume shows no banding: the noise and the spectral basis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,7 +10,9 @@ from ..datatypes.scan import Scan
 from ..errors import InputError
 from ..raw import fill_masked
 from ..support.arrays import to_numpy
+from .gains import gain_spreads
 from .noise import HIGHEST_EXPONENT, NoiseModel, estimate_noise
+from .screening import CORRECTIONS, screen, view_order
 
 _SAMPLED_SLICES = 5
 _BIN = 8
@@ -20,12 +22,14 @@ _BIN = 8
 class ScanStatistics:
     """`channel_noise` is each channel's typical noise behind the object. The rows of `basis` are the
     principal components of the channels divided by it, strongest first; `components` stand above the noise.
+    `gain_spreads` is how far the line integrals of each channel's elements are off.
     """
 
     noise: NoiseModel
     channel_noise: np.ndarray
     basis: np.ndarray
     components: int
+    gain_spreads: np.ndarray
 
 
 def host_sinogram(scan: Scan) -> np.ndarray:
@@ -58,22 +62,36 @@ def sample_slices(read_slice: Callable[[int], Scan], slices: int) -> list[Scan]:
     return [scan for scan in scans if not masked_channels(scan)] or scans
 
 
-def measure_statistics(scans: Sequence[Scan]) -> ScanStatistics:
-    """From some single slices of one scan."""
-    order = np.argsort(scans[0].geometry.angles_deg % 360, kind="stable")
-    sinograms = np.stack([host_sinogram(scan)[:, order] for scan in scans])
+def measure_statistics(scans: Sequence[Scan], corrections: Collection[str] = CORRECTIONS) -> ScanStatistics:
+    """From some single slices of one scan. The faults that `corrections` will mend make no components."""
+    order = view_order(scans[0].geometry)
+    measured = [host_sinogram(scan) for scan in scans]
+    sinograms = np.stack([sinogram[:, order] for sinogram in measured])
     valid = None
     if any(scan.valid is not None for scan in scans):
         masks = (True if scan.valid is None else scan.valid for scan in scans)
         valid = np.stack([np.broadcast_to(mask, sinograms.shape[1:])[:, order] for mask in masks])
     noise = estimate_noise(sinograms, valid, scans[0].photons)
+    for index, (scan, sinogram) in enumerate(zip(scans, measured, strict=True)):
+        if (filled := screen(sinogram, scan.geometry, noise, corrections).filled) is not sinogram:
+            sinograms[index] = filled[:, order]
+    spreads = (
+        gain_spreads(sinograms.swapaxes(0, 1), noise)
+        if "gains" in corrections
+        else np.zeros(scans[0].channels)
+    )
 
     binned, count = _binned(sinograms)
+    columns = binned.mean(axis=2, keepdims=True)
+    rays, binned = binned, binned.reshape(len(binned), -1)
     variances = noise.levels[:, None] ** 2 * np.exp(noise.growth * np.clip(binned, 0, HIGHEST_EXPONENT))
     # The thicker a ray's path, the more pixels of the object it speaks for.
     relevance = np.abs(binned / noise.levels[:, None]).sum(axis=0) + 1e-30
     channel_noise = np.average(1 / variances, axis=1, weights=relevance) ** -0.5
-    whitened = binned / channel_noise[:, None] * count**0.5
+    # What all views share is as uncertain as the gains, and more so where whole chips are off.
+    trust_in_columns = (1 + 4 * sinograms.shape[2] * (spreads / channel_noise).max() ** 2) ** -0.5
+    rays = (rays - (1 - trust_in_columns) * columns).reshape(len(binned), -1)
+    whitened = rays / channel_noise[:, None] * count**0.5
     relative_variances = variances / channel_noise[:, None] ** 2
     trust = 1 / relative_variances.max(axis=0)
     second_moments = np.einsum("ar,br->ab", whitened * trust, whitened) / trust.size
@@ -83,14 +101,14 @@ def measure_statistics(scans: Sequence[Scan]) -> ScanStatistics:
     basis *= np.where(basis.sum(axis=1, keepdims=True) < 0, -1, 1)
     chance = 0.3 + 3 * (len(basis) / trust.size) ** 0.5
     components = int((powers[::-1] > chance * (basis**2 @ noise_moments)).sum())
-    return ScanStatistics(noise, channel_noise, basis, max(components, 1))
+    return ScanStatistics(noise, channel_noise, basis, max(components, 1), spreads)
 
 
 def _binned(sinograms: np.ndarray) -> tuple[np.ndarray, int]:
-    """(channel, ray) means over blocks of rays, and the number of rays in a block."""
+    """(channel, slice, view, detector) means over blocks of rays, and the number of rays in a block."""
     slices, channels, views, detectors = sinograms.shape
     tall, wide = (int(np.clip(length // 16, 1, _BIN)) for length in (views, detectors))
     whole = sinograms[:, :, : views // tall * tall, : detectors // wide * wide]
     by_view = whole.reshape(slices, channels, views // tall, tall, -1).mean(axis=3, dtype=np.float64)
-    means = by_view.reshape(slices, channels, -1, wide).mean(axis=3)
-    return means.transpose(1, 0, 2).reshape(channels, -1), tall * wide
+    means = by_view.reshape(slices, channels, views // tall, -1, wide).mean(axis=4)
+    return means.swapaxes(0, 1), tall * wide

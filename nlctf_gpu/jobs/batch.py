@@ -25,6 +25,7 @@ def batch(
     strength: float = 1.0,
     options: object = None,
     projector: str = "auto",
+    corrections: bool | Iterable[str] = True,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -44,7 +45,7 @@ def batch(
     if isinstance(scans, str) or not isinstance(scans, Iterable):
         scans = [scans]
     paths, target = [_path(scan, "each scan") for scan in scans], _path(folder, "folder")
-    settings = Settings(method, size, pixel_mm, iterations, strength, options, projector)
+    settings = Settings(method, size, pixel_mm, iterations, strength, options, projector, corrections)
     named = frozenset(options if isinstance(options, Mapping) else ())
     jobs = batch_jobs(
         paths, target, Request(settings, overwrite, resume, checkpoint_seconds, named_options=named)

@@ -29,6 +29,7 @@ class Problem:
     strength: float
     margin: int = 0  # pixels around the image that the caller asked for
     gain_spreads: np.ndarray | None = None  # of each element's offset, as (channel, [row,] 1, detector)
+    inserts: Array | None = None  # in 1/cm: what the sinogram no longer shows, to be added to the image
     report_progress: Callable[[float], object] = float  # takes the share of the work that is done
 
     @property
@@ -72,6 +73,7 @@ class Method(ABC, Generic[OptionsT]):
     tolerance: ClassVar[float] = 0.0  # it stops sooner when the `change` of a step is below this
     working_images: ClassVar[int] = 12  # its peak memory in volumes, for the check before a job
     start_share: ClassVar[float] = 0.0  # of the time of a usual run, for the progress bar
+    corrections: ClassVar[tuple[str, ...]] = ("air",)  # the others need the weighted fit
     handles_volumes: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, options: OptionsT) -> None:
@@ -96,10 +98,17 @@ class Method(ABC, Generic[OptionsT]):
         """The current estimate in 1/cm."""
         return state["image"]
 
+    def predicted(self, state: State) -> Array:
+        """The line integrals that the current estimate would give."""
+        return self.problem.system.projector.forward(self.volume(state))
+
     def visible_volume(self, state: State) -> Array:
         """A copy of the volume, without the margin."""
         margin, (rows, columns) = self.problem.margin, self.problem.system.grid.shape[-2:]
-        return self.volume(state)[..., margin : rows - margin, margin : columns - margin].copy()
+        volume = (
+            self.volume(state) if self.problem.inserts is None else self.volume(state) + self.problem.inserts
+        )
+        return volume[..., margin : rows - margin, margin : columns - margin].copy()
 
     def estimates(self) -> dict[str, Any]:
         """What the method derived from the scan, as plain numbers and lists, for the record."""

@@ -34,7 +34,17 @@ class ComponentSpace:
 
             self.basis = statistics.basis[: components or statistics.components]
             if not components and len(rest := statistics.basis[len(self.basis) :]):
-                remainder = mixed(device.asarray(rest), image) * certainty**0.5
+                if problem.gain_spreads is None:
+                    remainder = mixed(device.asarray(rest), image)
+                else:  # rings would pass for objects
+                    rays = mixed(device.asarray(rest), sinogram)
+                    rays -= RayWeights(
+                        device,
+                        weights.mean(axis=0, keepdims=True),
+                        problem.gain_variances(problem.image_noise, rest),
+                    ).offsets(rays)
+                    remainder = problem.system.fbp(rays, "hann")
+                remainder *= certainty**0.5
                 self.basis = np.concatenate(
                     [self.basis, local_components(to_numpy(_halved(remainder))) @ rest]
                 )

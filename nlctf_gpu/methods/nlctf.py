@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..inspection.screening import CORRECTIONS
 from ..priors.cubes import Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
 from ..priors.edges import ripple, steepness
 from ..priors.turned import match_turned
@@ -64,6 +65,7 @@ class Nlctf(Method[NlctfOptions]):
     tolerance = 0.012
     working_images = 28
     start_share = 0.45
+    corrections = CORRECTIONS
     handles_volumes = True
 
     def __init__(self, problem: Problem, options: NlctfOptions) -> None:
@@ -77,8 +79,8 @@ class Nlctf(Method[NlctfOptions]):
     def _make_space(self) -> ComponentSpace:
         return ComponentSpace(self.problem, self.options.components)
 
-    def start(self) -> State:
-        """A pilot image by edge-preserving TV. Matching on a noisy one would invent texture."""
+    def pilot(self) -> State:
+        """An image by edge-preserving TV. Matching on a noisy one would invent texture."""
         image = self._space.first_image
         state = self._fit.start(image)
         state.update(
@@ -92,6 +94,10 @@ class Nlctf(Method[NlctfOptions]):
             self.problem.report_progress(self.start_share * steps / (steps + 2))
             if self._admm_step(state, denoise, 1.0) < _PILOT_TOLERANCE and steps >= _FEWEST_PILOT_STEPS:
                 break
+        return state
+
+    def start(self) -> State:
+        state = self.pilot()
         state["matches"] = self._matches(state["clean"], shift=0)
         state["dual"] = self.xp.zeros_like(state["dual"])
         state["basis"] = self.device.asarray(self._space.basis)
@@ -147,6 +153,9 @@ class Nlctf(Method[NlctfOptions]):
     def volume(self, state: State) -> Array:
         volume = self._space.to_channels(state["clean"])
         return self.xp.maximum(volume, 0.0, out=volume) if self.options.non_negative else volume
+
+    def predicted(self, state: State) -> Array:
+        return self._space.to_channels(self.problem.system.projector.forward(state["clean"]))
 
     def estimates(self) -> dict[str, Any]:
         return {"spectral_basis": np.asarray(self._space.basis).tolist()}

@@ -48,6 +48,7 @@ def penalty_of(options: NlctfPaperOptions) -> KbrPenalty:
 class NlctfPaper(Method[NlctfPaperOptions]):
     options_type = NlctfPaperOptions
     iterations = 50
+    corrections = ()
     working_images = 16
 
     def __init__(self, problem: Problem, options: NlctfPaperOptions) -> None:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from typing import ClassVar, Protocol, TypeVar
 
+from ..inspection.screening import CORRECTIONS
 from ..support.arrays import Array
 from .base import Method, Problem, State
 from .weighted_fit import WeightedFit
@@ -25,6 +26,7 @@ class SplitMethod(Method[OptionsT]):
     last_rho: ClassVar[float] = 12.0
     fit_steps: ClassVar[int] = 2
     first_filter: ClassVar[str] = "ramp"  # of the FBP that it starts from
+    corrections = CORRECTIONS
     working_images = 24
 
     def __init__(self, problem: Problem, options: OptionsT) -> None:

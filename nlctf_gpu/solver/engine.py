@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -29,10 +30,11 @@ from ..methods.base import Problem
 from ..methods.loop import Observer, Run, iterate
 from ..projection.system import System
 from ..support.arguments import MAX_SLICE_VALUES
-from ..support.arrays import is_device_array
 from ..support.wording import channel_name, size_text
 from ..version import __version__
+from .corrections import corrected_problem
 from .exterior import confined
+from .misfit import verdict_on
 from .settings import Settings
 
 _WORKING_SINOGRAMS = 8
@@ -53,6 +55,7 @@ class Engine:
         self._method_type = METHODS[settings.method]
         is_direct = self._method_type.iterations == 0
         self._iterations = 0 if is_direct else settings.iterations
+        self._corrections = [name for name in settings.corrections if name in self._method_type.corrections]
         projector = settings.projector
         if projector == "auto" and getattr(settings.options, "subsets", 1) > 1:
             projector = "builtin"  # it takes the subsets anyway, and the record should name it
@@ -86,7 +89,7 @@ class Engine:
         scans = sample_slices(read_slice, slices)
         middle = scans[len(scans) // 2]
         check_scan(replace(middle, sinogram=host_sinogram(middle)))
-        return measure_statistics(scans)
+        return measure_statistics(scans, self._corrections)
 
     def reconstruct(
         self,
@@ -103,7 +106,11 @@ class Engine:
         device, started = self.device, time.perf_counter()
         with device.active():
             device.seconds.clear()
-            problem = replace(self._problem(scan, statistics), report_progress=progress)
+            pose = partial(self._problem, statistics)
+            problem, corrected = corrected_problem(
+                pose, host_sinogram(scan), scan.valid, scan.geometry, statistics, self._corrections
+            )
+            problem.report_progress = progress
             method = self._method_type(problem, self.settings.options)
             if resume is None or not method.can_continue(resume.state):
                 run = Run(method.start())
@@ -120,6 +127,7 @@ class Engine:
                 message = f"every ray of {channel_name(channel)} is masked in a slice, so its image is zero"
                 warnings.warn(message, InputWarning, stacklevel=2)
                 volume[channel] = 0.0
+            verdict = verdict_on(method, run, self._iterations)
             timings = {"total": time.perf_counter() - started, **device.seconds}
         noise = {
             "noise_levels": statistics.noise.levels.tolist(),
@@ -132,7 +140,7 @@ class Engine:
             geometry=scan.geometry,
             method=self.settings.method,
             parameters=self._parameters(run.iteration),
-            estimates=noise | method.estimates(),
+            estimates=noise | method.estimates() | verdict | {"corrections": corrected},
             device=device.description,
             versions=self._versions(),
             timings=timings,
@@ -142,15 +150,10 @@ class Engine:
             metadata=dict(scan.metadata),
         )
 
-    def _problem(self, scan: Scan, statistics: ScanStatistics) -> Problem:
-        device, valid = self.device, None
-        if scan.valid is None and is_device_array(scan.sinogram):
-            sinogram = device.asarray(scan.sinogram)
-        else:
-            sinogram = device.asarray(host_sinogram(scan))
-        if scan.valid is not None and not scan.valid.all():
-            valid = device.asarray(np.broadcast_to(scan.valid, sinogram.shape))
-        system = self._system
+    def _problem(self, statistics: ScanStatistics, readings: np.ndarray, mask: np.ndarray | None) -> Problem:
+        device, system = self.device, self._system
+        sinogram = device.asarray(readings)
+        valid = None if mask is None or mask.all() else device.asarray(np.broadcast_to(mask, sinogram.shape))
         if self._method_type.iterations:
             system, sinogram = confined(system, sinogram)
         margin = (system.grid.rows - self.grid.rows) // 2
@@ -166,6 +169,7 @@ class Engine:
             "strength": self.settings.strength,
             "options": asdict(self.settings.options),
             "projector": self._system.projector.name,
+            "corrections": list(self.settings.corrections),
         }
 
     def _versions(self) -> dict[str, str]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..errors import InputError
+from ..inspection.screening import CORRECTIONS
 from ..methods import METHODS
 from ..projection import PROJECTORS
 from ..support.arguments import one_of, positive_number, whole_number
@@ -21,6 +22,7 @@ class Settings:
     strength: float = 1.0
     options: Any = None
     projector: str = "auto"
+    corrections: Any = CORRECTIONS
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -34,6 +36,22 @@ class Settings:
             lowest = min(METHODS[self.method].iterations, 1)
             object.__setattr__(self, "iterations", whole_number(self.iterations, "iterations", lowest))
         object.__setattr__(self, "options", _resolved_options(self.method, self.options))
+        object.__setattr__(self, "corrections", _resolved_corrections(self.corrections))
+
+
+def _resolved_corrections(chosen: object) -> tuple[str, ...]:
+    """From true, false, a list of names, or text: names between commas, "all" or "none"."""
+    if isinstance(chosen, bool):
+        return CORRECTIONS if chosen else ()
+    if isinstance(chosen, str):
+        words = chosen.replace(",", " ").lower().split()
+        chosen = {("all",): CORRECTIONS, ("none",): ()}.get(tuple(words), words)
+    if not isinstance(chosen, list | tuple | set | frozenset):
+        raise InputError(
+            f"corrections must be true, false or some of {', '.join(CORRECTIONS)}, not {chosen!r}"
+        )
+    names = [one_of(name, CORRECTIONS, "correction") for name in chosen]
+    return tuple(name for name in CORRECTIONS if name in names)
 
 
 def _resolved_options(method: str, options: object) -> Any:

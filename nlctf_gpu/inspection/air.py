@@ -1,0 +1,88 @@
+"""Air is zero: what the rays that miss the object read instead, in each view."""
+
+import numpy as np
+
+from .noise import MAD_TO_SIGMA, NoiseModel
+
+_CHANCE = 4.5  # standard deviations
+_MOST_ELEMENTS = 192
+_NEGLIGIBLE = 0.002  # of the object's contrast
+
+
+def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
+    """(channel, view) of a host sinogram, (channel, [row,] view, detector), its views in order of time.
+
+    It is None where no rays miss the object, or where they read zero within their noise.
+    """
+    channels, views, detectors = len(sinogram), *sinogram.shape[-2:]
+    if views < 8 or detectors < 16:
+        return None
+    rows = sinogram.reshape(channels, -1, views, detectors)
+    profiles = np.median(rows[:, :, :: max(views // 24, 1)].mean(axis=0), axis=1)
+    row, element = np.nonzero(_air_elements(profiles))
+    if not len(row):
+        return None
+    some = slice(None, None, -(-len(row) // _MOST_ELEMENTS))
+    rays = np.moveaxis(rows[:, row[some], :, element[some]], 0, -1)  # (channel, view, ray)
+    count, sigma = rays.shape[-1], noise.levels[:, None]
+    by_element = np.median(rays[:, :: max(views // 64, 1)], axis=1)
+    by_view = _lowest_cluster(rays - by_element[:, None], sigma[..., None])
+    middle = np.median(by_element, axis=1, keepdims=True)
+    uneven = MAD_TO_SIGMA * np.median(abs(by_element - middle), axis=1, keepdims=True)
+    least = _NEGLIGIBLE * np.ptp(profiles)
+
+    steady = middle + by_view.mean(axis=1, keepdims=True)
+    steady *= abs(steady) > np.maximum(_CHANCE * uneven / count**0.5, least)
+    drift = _beyond_noise(by_view - by_view.mean(axis=1, keepdims=True), sigma / count**0.5)
+    if drift.any():
+        # A change of flux moves whole views. A long object that swings over the rim does not.
+        means = rows.mean(axis=(1, 3))
+        is_flux = (means - drift).var(axis=1) < means.var(axis=1) + 0.5 * drift.var(axis=1)
+        drift *= (is_flux & (abs(drift).max(axis=1) > least))[:, None]
+    return (steady + drift).astype(np.float32) if steady.any() or drift.any() else None
+
+
+def _air_elements(profiles: np.ndarray) -> np.ndarray:
+    """(row, detector): level runs at the ends of the rows, which are as low as anything in the scan."""
+    from scipy.ndimage import uniform_filter1d
+
+    shortest = max(round(0.03 * profiles.shape[1]), 3)
+    smooth = uniform_filter1d(profiles, 3, mode="nearest")
+    ends = np.concatenate([profiles[:, :shortest], profiles[:, -shortest:]])
+    floor = np.quantile(ends.mean(axis=1), 0.1, method="lower")
+    contrast, rough = np.quantile(smooth, 0.99) - floor, np.median(abs(np.diff(ends, 2, axis=1))) / 1.65
+    air, tolerance = np.zeros(profiles.shape, bool), 0.04 * contrast + 4 * rough
+    if floor > max(0.35, 0.5 * contrast) or np.quantile(smooth, 0.05) < floor - tolerance:
+        return air
+    for outwards in (slice(None), slice(None, None, -1)):
+        for found, profile in zip(air[:, outwards], smooth[:, outwards], strict=True):
+            length = np.argmax(np.append(profile > floor + tolerance, True))
+            if length >= shortest:
+                run = profile[: length - length // 5]
+                outer, inner = (half.mean() for half in np.array_split(run, 2))
+                allowed = min(0.01, 0.1 * len(run) / len(profile)) * contrast + 8 * rough / len(run) ** 0.5
+                found[: len(run)] |= abs(outer - inner) <= allowed
+    return air
+
+
+def _lowest_cluster(rays: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """The mean along the last axis, without the rays that something crosses."""
+    level = np.sort(rays)[..., rays.shape[-1] // 4, None]
+    for reach in (4, 3.5):
+        near = abs(rays - level) <= reach * sigma
+        level = level + ((rays - level) * near).sum(axis=-1, keepdims=True) / np.maximum(
+            near.sum(-1, keepdims=True), 1
+        )
+    return level[..., 0]
+
+
+def _beyond_noise(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """(channel, view) without its noise: slow drifts are kept, then single views, then any jitter."""
+    from scipy.fft import dct, idct
+
+    flashes = np.where(abs(series) > 2 * _CHANCE * sigma, series, 0)
+    flashes *= (flashes != 0).mean(axis=1, keepdims=True) < 0.1
+    waves = dct(series - flashes, norm="ortho")
+    kept = idct(np.where(abs(waves) > _CHANCE * sigma, waves, 0), norm="ortho") + flashes
+    power = ((series - kept) ** 2).mean(axis=1, keepdims=True) / sigma**2
+    return kept + (series - kept) * np.where(power > 3, 1 - 1 / np.maximum(power, 1), 0)

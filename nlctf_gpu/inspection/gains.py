@@ -1,0 +1,183 @@
+"""Gain errors: an offset in the line integrals of each detector element, which would draw a ring.
+
+Sinograms are (channel, ..., view, detector) on the host, with their views in order.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ..datatypes.geometry import Geometry, ray_distances_mm
+from .noise import MAD_TO_SIGMA, NoiseModel
+from .screening import view_order
+
+_BLOCKS = 16  # of views
+_FEWEST_ELEMENTS = 16
+_OCTAVES = 4
+_CHANCE = 4.0  # standard deviations
+
+
+@dataclass(frozen=True)
+class Gains:
+    """A first estimate of each element's offset, and how far it may be off: (channel, ..., 1, detector).
+
+    `spreads` is None where all elements are sound but for some `strays`.
+    """
+
+    offsets: np.ndarray
+    spreads: np.ndarray | None
+    strays: int
+
+
+def gain_spreads(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray:
+    """Each channel's standard deviation of the offsets, or zeros where the scan shows none.
+
+    An offset is the same in all views. Noise and the object's detail are not, but for the few edges that
+    circle the axis.
+    """
+    nothing, blocks = np.zeros(len(sinogram)), _block_profiles(sinogram)
+    if blocks is None:
+        return nothing
+    profile = blocks.mean(axis=-2)
+    height = np.abs(profile).sum(axis=0)
+    behind = height >= min(0.2 * height.max(), np.quantile(height, 0.7))  # a flat field mends only the air
+    least = noise.variances(profile) / sinogram.shape[-2]
+    powers = []
+    for lasting, doubt in _lasting_detail(blocks, 2):
+        quiet = behind & ((busy := (doubt / least).sum(axis=0)) <= np.quantile(busy[behind], 0.6))
+        power = (MAD_TO_SIGMA * np.median(np.abs(lasting[:, quiet]), axis=1)) ** 2
+        powers.append((power, np.median(np.maximum(doubt, least)[:, quiet], axis=1)))
+    scatter = 2.7 / quiet.sum() ** 0.5  # of the logarithm of such a power, from noise alone
+    excess = np.log(np.maximum(powers[0][0] / powers[0][1], 1e-3))
+    found = (excess > _CHANCE * scatter) | (excess.mean() > _CHANCE * scatter / len(excess) ** 0.5)
+    fine, coarse = (np.maximum(power - chance, 0) for power, chance in powers)
+    # A detector that blurs its gains shows more of them in the second octave.
+    variances = np.maximum(fine, np.minimum(coarse - 2 * powers[1][1], 25 * fine) * (coarse > 3 * fine))
+    # Few elements measure a channel's own spread poorly, so it leans on those of the others.
+    logs = np.log(np.maximum(variances, 0.1 * powers[0][1]))
+    own = max(1 - scatter**2 / (logs.var() + 1e-9), 0)
+    return np.where(found, np.exp((own * logs + (1 - own) * logs.mean()) / 2), nothing)
+
+
+def _block_profiles(sinogram: np.ndarray) -> np.ndarray | None:
+    """Means over runs of views, or None where the scan is too small to show its gains."""
+    *others, views, detectors = sinogram.shape
+    if views < _BLOCKS or detectors < _FEWEST_ELEMENTS:
+        return None
+    runs = sinogram[..., : views // _BLOCKS * _BLOCKS, :].reshape(*others, _BLOCKS, -1, detectors)
+    return runs.mean(axis=-2).astype(np.float64)
+
+
+def _lasting_detail(blocks: np.ndarray, octaves: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each octave, finest first: the detail that the runs of views share, and the variance of that.
+
+    A run counts for less where the object is busy in it. White noise keeps its variance in every octave.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    for octave, detail in enumerate(_details(blocks, octaves)):
+        detail, width = detail / _white_noise_in_octaves()[octave], 2 ** (octave + 2) + 1
+        strays = uniform_filter1d((detail - np.median(detail, axis=-2, keepdims=True)) ** 2, width).clip(0)
+        weights = 1 / (strays + np.median(strays, axis=-2, keepdims=True) * 0.5 + 1e-20)
+        yield (detail * weights).sum(axis=-2) / weights.sum(axis=-2), TUNE["doubt"] / weights.sum(axis=-2)
+
+
+def first_gains(
+    sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel, spreads: np.ndarray
+) -> Gains | None:
+    """None where no element is off. `spreads` are those of `gain_spreads`."""
+    blocks = _block_profiles(sinogram[..., view_order(geometry), :])
+    if blocks is None:
+        return None
+    profile = blocks.mean(axis=-2)
+    variances = noise.variances(profile) / sinogram.shape[-2]
+    spreads = spreads.reshape(-1, *[1] * (profile.ndim - 1))
+    strays = _stray_offsets(blocks, np.sqrt(spreads**2 + variances), ray_distances_mm(geometry))
+    offsets, free = strays, None
+    if spreads.any():
+        rough, freedom = rough_offsets(blocks - strays[..., None, :], spreads, variances)
+        offsets, free = strays + rough, (spreads * freedom)[..., None, :]
+    elif not strays.any():
+        return None
+    return Gains(offsets[..., None, :].astype(np.float32), free, int(np.count_nonzero(strays)))
+
+
+def _stray_offsets(blocks: np.ndarray, sigma: np.ndarray, distances_mm: np.ndarray) -> np.ndarray:
+    """Single elements that are far off in all views. A ring in the object shows on both sides of the axis."""
+    from scipy.ndimage import maximum_filter1d
+
+    pad = [(0, 0)] * (blocks.ndim - 1) + [(2, 2)]
+    misses = np.pad(np.diff(blocks, 4) / 6, pad)  # from a cubic through the four neighbours
+    typical, lasting = (
+        misses.mean(axis=-2),
+        np.maximum(misses.min(axis=-2), 0) + np.minimum(misses.max(axis=-2), 0),
+    )
+    size = np.abs(typical)
+    is_stray = (
+        (size > 1.4 * (_CHANCE + 1) * sigma)
+        & (size == maximum_filter1d(size, 5))
+        & (abs(lasting) > 0.3 * size)
+    )
+    if is_stray.any():
+        for side in (-1, 1):  # a lone offset leaves its neighbours off by two thirds of it, the other way
+            is_stray &= abs(np.roll(typical, side, axis=-1) + typical * 2 / 3) < 0.25 * size
+        mirrors = np.interp(-distances_mm, distances_mm, np.arange(len(distances_mm))).round().astype(int)
+        is_stray &= maximum_filter1d(size, 3)[..., mirrors] < 0.3 * size
+    return typical * is_stray
+
+
+def rough_offsets(
+    blocks: np.ndarray, spreads: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets, and 0 at walls and 1 elsewhere. `variances` are those of the noise of the mean view.
+
+    In each octave, detail goes to the gains as far as they can explain its local power. A wall that circles
+    the axis is far stronger, and has the object's spectrum: there the other mixtures of the channels still
+    show their gains.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    units = np.median(np.sqrt(spreads**2 + variances), axis=-1, keepdims=True)
+    spectrum = blocks.mean(axis=(-2, -1))[..., None] / units
+    spectrum /= np.linalg.norm(spectrum, axis=0) + 1e-30
+    offsets, freedom = np.zeros_like(variances), np.ones(variances.shape[1:])
+    for octave, (detail, doubt) in enumerate(_lasting_detail(blocks, TUNE["n"])):
+        detail = detail / units
+        along = spectrum * (spectrum * detail).sum(axis=0)
+        for part, planes in ((along, 1), (detail - along, len(detail) - 1)):
+            power = uniform_filter1d((part**2).sum(axis=0), 2 ** (octave + 1) + 1)
+            share = 1 / (1 + (power / (planes + _CHANCE * (2 * planes) ** 0.5 + 1e-9)) ** 4)
+            if part is along:
+                busy = (doubt / units**2).sum(axis=0)
+                if octave < TUNE["oct"]:
+                    freedom *= share
+                share = share / (1 + busy)
+            offsets += part * share * _white_noise_in_octaves()[octave]
+    return offsets * units * spreads**2 / (spreads**2 + variances), freedom
+
+
+TUNE = {"oct": 2, "n": 4, "doubt": 1.0}
+
+
+@cache
+def _white_noise_in_octaves() -> list[float]:
+    impulse = np.arange(-(2 ** (_OCTAVES + 3)), 2 ** (_OCTAVES + 3)) == 0
+    return [float(np.linalg.norm(detail)) for detail in _details(impulse * 1.0, _OCTAVES)]
+
+
+def _details(values: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """What ever wider binomial blurs remove, each twice over, so that a cubic leaves none."""
+    from scipy.ndimage import convolve1d
+
+    for octave in range(count):
+        taps = np.zeros(4 * 2**octave + 1)
+        taps[:: 2**octave] = np.array([-1, -4, 10, -4, -1]) / 16
+        reach = len(taps)
+        padded = np.pad(
+            values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)], "reflect", reflect_type="odd"
+        )
+        detail = convolve1d(convolve1d(padded, taps), taps)[..., reach:-reach]
+        values = values - detail
+        yield detail

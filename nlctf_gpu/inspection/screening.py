@@ -1,0 +1,78 @@
+"""The faults of a detector and a tube that a sinogram shows before anything is reconstructed."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..datatypes.geometry import Geometry, ParallelBeam, ray_distances_mm, ray_spacing_mm
+from ..raw import fill_masked
+from .air import air_levels
+from .noise import NoiseModel
+from .suspects import starved_rays, sudden_readings
+
+CORRECTIONS = ("air", "outliers", "gains")
+_FARTHEST = 1.3  # times the field's radius: holders reach beyond it
+
+
+@dataclass(frozen=True)
+class Screening:
+    """`measured` is the sinogram less `air`, and `filled` also has doubted and starved rays bridged.
+
+    Each finding is None where there is nothing to mend.
+    """
+
+    measured: np.ndarray
+    filled: np.ndarray
+    air: np.ndarray | None
+    doubted: np.ndarray | None
+    starved: np.ndarray | None
+
+
+def screen(
+    sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel, corrections: Collection[str]
+) -> Screening:
+    """Of (channel, [row,] view, detector) on the host, in which masked rays are interpolated already."""
+    air = air_levels(sinogram, noise) if "air" in corrections else None
+    if air is not None:
+        sinogram = sinogram - air.reshape(len(air), *[1] * (sinogram.ndim - 3), -1, 1)
+    filled, doubted, starved = sinogram, None, None
+    if "outliers" in corrections:
+        if (starved := starved_rays(sinogram, noise)) is not None:
+            filled = fill_masked(sinogram, ~starved)
+        order = view_order(geometry)
+        if (found := sudden_readings(filled[..., order, :], noise, _reaches(geometry, order))) is not None:
+            doubted = np.empty_like(found)
+            doubted[..., order, :] = found
+            filled = _bridged(filled, doubted, order)
+    return Screening(sinogram, filled, air, doubted, starved)
+
+
+def view_order(geometry: Geometry) -> slice | np.ndarray:
+    """The index that puts neighbouring views side by side."""
+    steps = np.diff(geometry.angles_deg)
+    if getattr(geometry, "is_helical", False) or (steps >= 0).all() or (steps <= 0).all():
+        return slice(None)
+    return np.argsort(geometry.angles_deg % 360, kind="stable")
+
+
+def _reaches(geometry: Geometry, order: slice | np.ndarray) -> np.ndarray:
+    """How many elements a point of the object may move from each view to the next."""
+    radius_mm = _FARTHEST * np.abs(ray_distances_mm(geometry)).max()
+    nearest = (
+        1.0 if isinstance(geometry, ParallelBeam) else max(1 - radius_mm / geometry.source_to_origin_mm, 0.4)
+    )
+    turns = np.abs((np.diff(geometry.angles_deg[order]) + 180) % 360 - 180)
+    return np.radians(turns) * radius_mm / nearest / ray_spacing_mm(geometry)
+
+
+def _bridged(sinogram: np.ndarray, doubted: np.ndarray, order: slice | np.ndarray) -> np.ndarray:
+    """Interpolated along the detector or, where much of a view is in doubt, from the views beside it."""
+    spoiled = doubted.mean(axis=-1) > 0.1
+    filled = fill_masked(sinogram, ~doubted)[..., order, :]
+    if spoiled.any():
+        sound = ~(spoiled[..., order, None] & doubted[..., order, :])
+        filled = fill_masked(filled.swapaxes(-1, -2), sound.swapaxes(-1, -2)).swapaxes(-1, -2)
+    bridged = np.empty_like(sinogram)
+    bridged[..., order, :] = filled
+    return bridged

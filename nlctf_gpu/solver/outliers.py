@@ -1,0 +1,61 @@
+"""Masks from the residual: a reading is an outlier if an image made of the others cannot explain it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..inspection.noise import MAD_TO_SIGMA, NoiseModel
+from ..methods.base import Problem
+from ..methods.nlctf import Nlctf, NlctfOptions
+from ..support.arrays import to_numpy
+
+_CHANCE = 5.0  # standard deviations
+_MOST_ROUNDS = 5
+_SPOILED = 0.25  # of a view's readings; the rest of it is not to be trusted either
+
+
+def confirmed_outliers(
+    pose: Callable[[np.ndarray, np.ndarray | None], Problem],
+    measured: np.ndarray,
+    filled: np.ndarray,
+    valid: np.ndarray | None,
+    doubted: np.ndarray,
+    noise: NoiseModel,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The outliers, and the sinogram with their predictions in their place. All arrays are on the host.
+
+    Each round judges every reading afresh, so what was doubted wrongly comes back.
+    """
+    usable = np.broadcast_to(True if valid is None else valid, measured.shape)
+    outliers, scores = doubted & usable, noise.stabilised(measured)
+    for _ in range(_MOST_ROUNDS):
+        predicted = filled - _pilot_residual(pose(filled, usable & ~outliers))
+        excess = np.where(usable, _excess(scores, noise.stabilised(predicted)), 0)
+        found = excess > 0
+        found |= usable & (found.mean(axis=-1, keepdims=True) > _SPOILED)
+        # The image has been bent by those that are new, and the worst of them make their neighbours look bad.
+        new = found & ~outliers
+        worst = float(excess.max(where=new, initial=0))
+        settled = float((excess[new] ** 2).sum()) < 16 * measured.shape[-2]
+        outliers = found & (outliers | (excess >= 0.1 * worst) | settled)
+        filled = np.where(outliers, predicted, np.where(usable, measured, filled))
+        if settled:
+            break
+    return outliers, filled
+
+
+def _pilot_residual(problem: Problem) -> np.ndarray:
+    problem.strength = 1.0
+    method = Nlctf(problem, NlctfOptions())
+    return to_numpy(problem.sinogram - method.predicted(method.pilot()))
+
+
+def _excess(scores: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """How far each reading lies beyond what noise and the pixels' blur allow, in standard deviations."""
+    from scipy.ndimage import maximum_filter1d
+
+    misses = np.abs(scores - expected)
+    usual = MAD_TO_SIGMA * np.median(misses.reshape(len(misses), -1)[:, ::7], axis=1)
+    bends = np.abs(np.diff(expected, 2, prepend=expected[..., :1], append=expected[..., -1:]))
+    allowed = _CHANCE * np.maximum(usual, 1).reshape(-1, *[1] * (misses.ndim - 1))
+    return misses - allowed - 2 * maximum_filter1d(bends, 5)
