@@ -22,12 +22,18 @@ def select_device(name: str, threads: int | None = None) -> Device:
 
     from .cuda import CudaDevice
 
-    try:
-        return CudaDevice(int(name.partition(":")[2] or 0))
-    except NoGpuError as error:
-        if name == "auto":
-            return CpuDevice(threads, reason=error.cause)
-        raise NoGpuError(f"device {name!r} is not usable: {error}") from None
+    if name != "auto":
+        try:
+            return CudaDevice(int(name.partition(":")[2] or 0))
+        except NoGpuError as error:
+            raise NoGpuError(f"device {name!r} is not usable: {error}") from None
+    causes = []
+    for index in range(max(len(visible_gpus()), 1)):
+        try:
+            return CudaDevice(index)
+        except NoGpuError as error:
+            causes.append(error.cause)
+    return CpuDevice(threads, reason=causes[0])
 
 
 def device_holding(array: Array) -> Device:

@@ -102,6 +102,10 @@ class Device(ABC):
     def free_bytes(self) -> int:
         """The memory that a job can still take."""
 
+    @abstractmethod
+    def total_bytes(self) -> int:
+        """The memory that a job could take if it were alone."""
+
     def versions(self) -> dict[str, str]:
         """The libraries and compilers behind this device, for the record in a result."""
         return {}

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..errors import DeviceError, InputError
 from ..support.arrays import Array, to_numpy
-from ..support.resources import available_cores, available_memory
+from ..support.resources import available_cores, available_memory, total_memory
 from . import host_build
 from .base import Device
 from .kernel import Kernel, checked_arguments, parameters_of
@@ -120,6 +120,9 @@ class CpuDevice(Device):
 
     def free_bytes(self) -> int:
         return available_memory()
+
+    def total_bytes(self) -> int:
+        return total_memory()
 
     def versions(self) -> dict[str, str]:
         return {"compiler": host_build.find_compiler().version}

@@ -200,5 +200,8 @@ class CudaDevice(Device):
         free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         return int(min(free, (pool.get_limit() or math.inf) - pool.used_bytes()))
 
+    def total_bytes(self) -> int:
+        return self._memory
+
     def versions(self) -> dict[str, str]:
         return dict(self._versions)

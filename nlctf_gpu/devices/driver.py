@@ -52,5 +52,13 @@ def is_open(index: int) -> bool:
     return not status and bool(is_active.value)
 
 
+def memory_of(index: int) -> int:
+    """That GPU's memory in bytes, or 0 if the driver will not say. Asking does not open it."""
+    library, device, size = _load_library(), ctypes.c_int(), ctypes.c_size_t()
+    if not library.cuDeviceGet(ctypes.pointer(device), index):
+        library.cuDeviceTotalMem_v2(ctypes.pointer(size), device)
+    return size.value
+
+
 def _load_library() -> ctypes.CDLL:
     return ctypes.CDLL(_LIBRARY)

@@ -1,17 +1,21 @@
 """Workers of a Dask cluster, which share a file system with us. Dask places the tasks and retries them."""
 
+import multiprocessing
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
-from ..errors import DeviceError, InputError
+from ..devices import visible_gpus
+from ..errors import DeviceError, InputError, InputWarning
 from ..version import __version__
-from .pool import Pool, kind_of
+from .pool import Pool, WorkerDied, WorkerLeftOut, kind_of
+from .processes import Processes, Seat, UnusableGpu
 from .worker import Reply, Task, Worker, resident_worker
 
 _TASKS_A_WORKER = 2  # one runs, and one waits
@@ -47,28 +51,39 @@ class Cluster(Pool):
         if not isinstance(client, _distributed().Client) or client.asynchronous:
             raise InputError(f"client must be a synchronous distributed.Client, not {client!r}")
         self._client, self._device = client, device
-        self._executor = client.get_executor(pure=False)
+        self._left_out: set[str] = set()  # the addresses of workers whose GPU cannot be used
         self._submitted: set[Future[Reply]] = set()
         try:
-            name, hardware = self.collect(self.submit(_describe)).value
+            name, hardware = self._first_device()
         except ImportError as error:
             raise DeviceError(f"install nlctf-gpu {__version__} on the whole cluster: {error}") from None
         self.device_kind = kind_of(name)
         self._device = self.device_kind if device == "auto" else device
-        workers = self._workers()
+        workers = len(self._workers())
         self.description = f"{workers} Dask worker{'s' * (workers != 1)}, the first on {hardware}"
 
-    def _workers(self) -> int:
+    def _first_device(self) -> tuple[str, str]:
+        while True:
+            try:
+                return self.collect(self.submit(_describe)).value
+            except WorkerLeftOut as news:
+                warnings.warn(str(news), InputWarning, stacklevel=2)
+            except WorkerDied:
+                raise DeviceError("a worker died as it opened its GPU: run `nlctf doctor` there") from None
+
+    def _workers(self) -> list[str]:
         with self._connected():
-            return len(self._client.nthreads())
+            return [address for address in self._client.nthreads() if address not in self._left_out]
 
     def capacity(self) -> int:
-        return min(_TASKS_A_WORKER * max(self._workers(), 1), _MOST_TASKS)
+        return min(_TASKS_A_WORKER * max(len(self._workers()), 1), _MOST_TASKS)
 
     def submit(self, task: Task) -> Future[Reply]:
+        allowed = self._workers() if self._left_out else None
         with self._connected():
+            executor = self._client.get_executor(pure=False, workers=allowed or None)
             # As one callable, the task is opaque to Dask, which would take dataclasses apart.
-            future = self._executor.submit(partial(_nlctf_task, task, self._device, __version__))
+            future = executor.submit(partial(_nlctf_task, task, self._device, __version__))
         self._submitted.add(future)
         return future
 
@@ -76,6 +91,13 @@ class Cluster(Pool):
         self._submitted.discard(future)
         try:
             return future.result()
+        except _UnusableWorker as error:
+            address, cause = error.args
+            if not set(self._workers()) - {address}:
+                raise DeviceError(cause) from None
+            is_news = address not in self._left_out
+            self._left_out.add(address)
+            raise WorkerLeftOut(f"the worker at {address} is left out: {cause}" if is_news else "") from None
         except _distributed().KilledWorker:
             raise DeviceError("each worker that took it died: see their logs and memory limit") from None
         except CancelledError:
@@ -93,6 +115,10 @@ class Cluster(Pool):
             future.cancel()
 
 
+class _UnusableWorker(Exception):
+    """Its arguments are the worker's address, and what is wrong with its GPU."""
+
+
 def _describe(worker: Worker) -> tuple[str, str]:
     return worker.device.name, worker.device.description
 
@@ -103,4 +129,18 @@ def _nlctf_task(task: Task, device: str, version: str) -> Reply:
     # Dask sets OMP_NUM_THREADS to 1, so the worker's own thread count is the better guide.
     threads = None if os.environ.get("NLCTF_THREADS") else _distributed().get_worker().state.nthreads
     with _ONE_AT_A_TIME:
-        return resident_worker(device, threads).perform(task)
+        if device == "cpu" or (device == "auto" and not visible_gpus()):
+            return resident_worker(device, threads).perform(task)
+        process = _gpu_process(device)
+        try:
+            return process.collect(process.submit(task))
+        except UnusableGpu as error:
+            raise _UnusableWorker(_distributed().get_worker().address, str(error)) from None
+
+
+@cache
+def _gpu_process(device: str) -> Processes:
+    """A CUDA fault spoils its whole process, so the GPU is used from one that can be replaced."""
+    # Dask's workers are daemons, which may have no children lest they be orphaned. Ours end with the parent.
+    multiprocessing.current_process().daemon = False
+    return Processes([Seat("cuda" if device == "auto" else device)], device)

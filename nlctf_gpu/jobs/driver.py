@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..errors import DeviceError
+from ..errors import DeviceError, InputWarning
 from .job import Job
-from .pool import Pool, WorkerDied
+from .pool import Pool, WorkerDied, WorkerLeftOut
 from .progress import Progress
 from .worker import Reply, Task
 
@@ -89,8 +89,11 @@ def run_jobs(
     """Run each job to its end, where `report` is called, and close `pool` and `progress`."""
     waiting, open_jobs = deque(jobs), list[_OpenJob]()
     running: dict[Future[Reply], _Submission] = {}
+    handed_back: deque[_Submission] = deque()
 
     def next_submission() -> _Submission | None:
+        if handed_back:
+            return handed_back.popleft()
         asked = 0
         while asked < len(open_jobs) or waiting:
             if asked == len(open_jobs):
@@ -109,10 +112,16 @@ def run_jobs(
         submission = running.pop(future)
         try:
             reply: Reply | Exception = pool.collect(future)
+        except WorkerLeftOut as news:
+            if str(news):
+                with progress.cleared():
+                    warnings.warn(str(news), InputWarning, stacklevel=2)
+            handed_back.append(submission)
+            return
         except WorkerDied:
             if submission.attempt < _ATTEMPTS:
                 progress.say(f"{submission.owner.job.scan}: a worker died; a new one takes over")
-                running[pool.submit(submission.task)] = replace(submission, attempt=submission.attempt + 1)
+                handed_back.append(replace(submission, attempt=submission.attempt + 1))
                 return
             reply = DeviceError(
                 f"{_ATTEMPTS} workers died on it; if memory ran out, lower --workers or --size"

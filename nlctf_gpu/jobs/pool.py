@@ -10,6 +10,10 @@ class WorkerDied(Exception):
     """The process ended in mid-task. The task may be tried again."""
 
 
+class WorkerLeftOut(Exception):
+    """Its GPU cannot be used, so the task is for another worker. A message is a warning for the user."""
+
+
 class Pool(ABC):
     device_kind: str  # "cpu" or "cuda", the same for all workers
     description: str

@@ -87,7 +87,8 @@ def batch_pool(jobs: Sequence[Job], device: str, workers: int | None, client: An
     workers = None if workers is None else whole_number(workers, "workers", 1, 1024)
     left = [(job.likely_slices_left(), job.working_bytes) for job in jobs]
     largest = max((size for slices, size in left if slices), default=0)
-    return Processes(*plan_seats(device, workers, sum(slices for slices, _ in left), largest))
+    tasks = max(sum(slices for slices, _ in left), 1)
+    return Processes(*plan_seats(device, workers, tasks, largest), min(workers or tasks, tasks))
 
 
 def run_batch(jobs: Sequence[Job], folder: Path, pool: Pool, *, progress: bool) -> None:

@@ -19,6 +19,12 @@ def available_memory() -> int:
     return min([psutil.virtual_memory().available, *(max(0, limit[0] - used) for limit in limits)])
 
 
+def total_memory() -> int:
+    """The machine's, or the limit that applies to this process. It does not vary from run to run."""
+    limits = _group_settings("memory", "memory.max", "memory.limit_in_bytes")
+    return min([psutil.virtual_memory().total, *(limit[0] for limit in limits)])
+
+
 def available_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     quotas = _group_settings("cpu", "cpu.max", "cpu.cfs_quota_us cpu.cfs_period_us")

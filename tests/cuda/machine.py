@@ -32,6 +32,7 @@ class Machine:
         self.edit_source = lambda source: source  # for tests that plant a fault
         self.current_gpu, self.opened, self.unavailable = 0, set(), set()  # the last two hold GPUs' numbers
         self.fft_error = None
+        self.has_faulted = False  # then every call fails until the process ends
         self.counts = Counter()  # by the kind of event, and the line of the package that caused it
         self.clock = self.awaited = 0  # events that were queued, and how many of them the host has seen end
         self.transfers, self.launches, self.allocations = [], [], {}
@@ -41,6 +42,8 @@ class Machine:
         self.cupy = StrictCupy(self)
 
     def count(self, kind):
+        if self.has_faulted:
+            raise real.cuda.runtime.CUDARuntimeError(700)
         frame, place = sys._getframe(), "outside the package"
         while frame := frame.f_back:
             name = frame.f_code.co_filename
@@ -111,6 +114,7 @@ class Machine:
             cuDriverGetVersion=answer(self.driver_version),
             cuDeviceGetCount=answer(self.gpus),
             cuDeviceGet=lambda device, index: answer(index)(device),
+            cuDeviceTotalMem_v2=lambda size, device: answer(self.memory_bytes)(size),
             cuDevicePrimaryCtxGetState=lambda device, _, active: answer(device.value in self.opened)(active),
         )
 

@@ -151,6 +151,7 @@ def test_a_gpu_is_used_without_opening_gpu_0(machine):
     assert machine.opened == {1}
     with pytest.raises(nl.InputError, match="cuda:0 cannot be opened"):
         select_device("cuda:0")
+    assert select_device("auto").name == "cuda:1"
 
 
 def test_the_callers_gpu_stays_current_if_it_is_in_use(machine):

@@ -214,6 +214,7 @@ def test_every_core_is_used_once_within_the_memory(cores, slices, working_bytes)
 
 def test_each_gpu_gets_a_worker(monkeypatch):
     monkeypatch.setattr(processes, "visible_gpus", lambda: ["cuda:0", "cuda:1", "cuda:2"])
+    monkeypatch.setattr(processes, "memory_of", lambda _: 10**9)
     plan = partial(processes.plan_seats, slices=100, working_bytes=0)
     assert [seat.device for seat in plan("auto", None)[0]] == ["cuda:0", "cuda:1", "cuda:2"]
     assert [seat.device for seat in plan("cuda", 4)[0]] == ["cuda:0", "cuda:1", "cuda:2", "cuda:0"]
