@@ -4,7 +4,7 @@ import numpy as np
 
 from .noise import MAD_TO_SIGMA, NoiseModel
 
-_CHANCE = 4.5  # standard deviations
+_CHANCE = 5.0  # standard deviations
 _MOST_ELEMENTS = 192
 _NEGLIGIBLE = 0.002  # of the object's contrast
 
@@ -80,9 +80,11 @@ def _beyond_noise(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """(channel, view) without its noise: slow drifts are kept, then single views, then any jitter."""
     from scipy.fft import dct, idct
 
+    seen = MAD_TO_SIGMA * np.median(abs(np.diff(series)), axis=1, keepdims=True) / 2**0.5
+    sigma = 1.1 * np.clip(seen, sigma, 1.5 * sigma)  # a mean that leaves rays out scatters more
     flashes = np.where(abs(series) > 2 * _CHANCE * sigma, series, 0)
     flashes *= (flashes != 0).mean(axis=1, keepdims=True) < 0.1
     waves = dct(series - flashes, norm="ortho")
     kept = idct(np.where(abs(waves) > _CHANCE * sigma, waves, 0), norm="ortho") + flashes
     power = ((series - kept) ** 2).mean(axis=1, keepdims=True) / sigma**2
-    return kept + (series - kept) * np.where(power > 3, 1 - 1 / np.maximum(power, 1), 0)
+    return kept + (series - kept) * np.where(power > 2, 1 - 1 / np.maximum(power, 1), 0)

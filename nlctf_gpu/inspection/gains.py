@@ -15,7 +15,7 @@ from .screening import view_order
 
 _BLOCKS = 16  # of views
 _FEWEST_ELEMENTS = 16
-_OCTAVES = 4
+_OCTAVES = 3
 _CHANCE = 4.0  # standard deviations
 
 
@@ -81,7 +81,7 @@ def _lasting_detail(blocks: np.ndarray, octaves: int) -> Iterator[tuple[np.ndarr
         detail, width = detail / _white_noise_in_octaves()[octave], 2 ** (octave + 2) + 1
         strays = uniform_filter1d((detail - np.median(detail, axis=-2, keepdims=True)) ** 2, width).clip(0)
         weights = 1 / (strays + np.median(strays, axis=-2, keepdims=True) * 0.5 + 1e-20)
-        yield (detail * weights).sum(axis=-2) / weights.sum(axis=-2), TUNE["doubt"] / weights.sum(axis=-2)
+        yield (detail * weights).sum(axis=-2) / weights.sum(axis=-2), 1 / weights.sum(axis=-2)
 
 
 def first_gains(
@@ -110,9 +110,10 @@ def _stray_offsets(blocks: np.ndarray, sigma: np.ndarray, distances_mm: np.ndarr
 
     pad = [(0, 0)] * (blocks.ndim - 1) + [(2, 2)]
     misses = np.pad(np.diff(blocks, 4) / 6, pad)  # from a cubic through the four neighbours
+    low, high = np.moveaxis(np.sort(misses, axis=-2)[..., [2, -3], :], -2, 0)
     typical, lasting = (
         misses.mean(axis=-2),
-        np.maximum(misses.min(axis=-2), 0) + np.minimum(misses.max(axis=-2), 0),
+        np.maximum(low, 0) + np.minimum(high, 0),
     )
     size = np.abs(typical)
     is_stray = (
@@ -143,7 +144,7 @@ def rough_offsets(
     spectrum = blocks.mean(axis=(-2, -1))[..., None] / units
     spectrum /= np.linalg.norm(spectrum, axis=0) + 1e-30
     offsets, freedom = np.zeros_like(variances), np.ones(variances.shape[1:])
-    for octave, (detail, doubt) in enumerate(_lasting_detail(blocks, TUNE["n"])):
+    for octave, (detail, doubt) in enumerate(_lasting_detail(blocks, _OCTAVES)):
         detail = detail / units
         along = spectrum * (spectrum * detail).sum(axis=0)
         for part, planes in ((along, 1), (detail - along, len(detail) - 1)):
@@ -151,14 +152,11 @@ def rough_offsets(
             share = 1 / (1 + (power / (planes + _CHANCE * (2 * planes) ** 0.5 + 1e-9)) ** 4)
             if part is along:
                 busy = (doubt / units**2).sum(axis=0)
-                if octave < TUNE["oct"]:
-                    freedom *= share
+                if octave == 0:
+                    freedom = share
                 share = share / (1 + busy)
             offsets += part * share * _white_noise_in_octaves()[octave]
     return offsets * units * spreads**2 / (spreads**2 + variances), freedom
-
-
-TUNE = {"oct": 2, "n": 4, "doubt": 1.0}
 
 
 @cache

@@ -40,6 +40,7 @@ _RINGING_TV, _RIPPLE_OF_AN_EDGE, _RIPPLE_OF_NOISE = 0.3, 0.12, 0.8
 _TV_STEPS = 10
 _FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
+_PILOT_STEPS_FOR_RINGS = 12  # they are too faint for the tolerance, and matching would keep them
 _MATCHED_AGAIN = 2  # after this many steps, the image is as clean as the pilot and sharper
 _FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS, _PILOT_TOLERANCE = 4, 20, 0.07
 
@@ -90,9 +91,10 @@ class Nlctf(Method[NlctfOptions]):
         def denoise(noisy: Array) -> Array:
             return self._smoothed(noisy, state["clean"], _PILOT_TV, state["dual"])
 
+        fewest = _FEWEST_PILOT_STEPS if self.problem.gain_spreads is None else _PILOT_STEPS_FOR_RINGS
         for steps in range(1, _MOST_PILOT_STEPS + 1):
             self.problem.report_progress(self.start_share * steps / (steps + 2))
-            if self._admm_step(state, denoise, 1.0) < _PILOT_TOLERANCE and steps >= _FEWEST_PILOT_STEPS:
+            if self._admm_step(state, denoise, 1.0) < _PILOT_TOLERANCE and steps >= fewest:
                 break
         return state
 
