@@ -9,6 +9,7 @@ from typing import Annotated
 import numpy as np
 import typer
 
+from ..support.wording import listed_channels
 from .outputs import default_output, print_table, report_written, require_distinct
 
 _FORMATS = {"RMSE": ".5f", "PSNR": ".2f", "SSIM": ".4f", "FSIM": ".4f"}
@@ -30,8 +31,9 @@ def compare(
     from tqdm import tqdm
 
     from ..analysis import comparison, figures
-    from ..analysis.metrics import pixels_of
     from ..files.atomic import atomic_output, check_output
+    from ..files.hdf5 import require_slice
+    from ..files.images import images_of
     from ..files.maps import open_images
 
     inputs = [*files, reference]
@@ -44,27 +46,28 @@ def compare(
         figures.check_picture(output, overwrite=overwrite, inputs=inputs)
         if table:
             check_output(table, overwrite=overwrite, inputs=inputs)
+        require_slice(reference, slice_index or 0, truth.slices)
         slices = range(truth.slices or 1) if slice_index is None else range(slice_index, slice_index + 1)
-        shown = [pixels_of(reader.read_slice(slices[len(slices) // 2])) for reader in (truth, *readers)]
-        results = [
-            comparison.scores(reader, truth, tqdm(slices, unit="slice", delay=2, disable=len(slices) == 1))
-            for reader in readers
-        ]
-        labels = comparison.row_labels(truth)
-        one_unit = len(set(getattr(truth, "units", ()))) < 2
+        labels, units = comparison.row_labels(truth), set(images_of(truth).units)
+        with tqdm(total=len(readers) * len(slices) * len(labels), unit="image", delay=3, leave=False) as bar:
+            results = [comparison.scores(reader, truth, slices, bar.update) for reader in readers]
+        middle, drawn = slices[len(slices) // 2], figures.strip_channels(len(labels))
+        shown = [{c: reader.values[middle, c] for c in drawn} for reader in (truth, *readers)]
+        strips = figures.channel_strips(shown, labels)
 
+    unit = next(iter(units)) if len(units) == 1 else "each map's unit"
+    headings = {metric: metric for metric in _FORMATS} | {"RMSE": f"RMSE ({unit})", "PSNR": "PSNR (dB)"}
+    listed = listed_channels(len(labels))
     for path, scores in zip(files, results, strict=True):
-        rows = [[str(path), *scores]]
-        rows += [
-            [label, *(format(v[i], _FORMATS[m]) for m, v in scores.items())] for i, label in enumerate(labels)
-        ]
-        if one_unit:
-            rows.append(["mean", *(format(v.mean(), _FORMATS[m]) for m, v in scores.items())])
+        rows = [[str(path), *headings.values()]]
+        rows += [[labels[i], *(format(v[i], _FORMATS[m]) for m, v in scores.items())] for i in listed]
+        if len(units) == 1:
+            name = "mean" if len(listed) == len(labels) else f"mean of all {len(labels)} (--csv lists each)"
+            rows.append([name, *(format(v.mean(), _FORMATS[m]) for m, v in scores.items())])
         print_table(rows)
         print()
-    curves = {metric: np.array([scores[metric] for scores in results]) for metric in _FORMATS}
-    titles = ["reference", *map(str, files)]
-    figure = figures.comparison_figure(titles, figures.channel_strips(shown, labels), curves)
+    curves = {headings[metric]: np.array([scores[metric] for scores in results]) for metric in _FORMATS}
+    figure = figures.comparison_figure(["reference", *map(str, files)], strips, curves)
     figures.save_picture(figure, output, overwrite=overwrite, inputs=inputs)
     if table:
         with atomic_output(table, overwrite=overwrite, inputs=inputs) as temporary:

@@ -1,6 +1,6 @@
 """What `nlctf info` says of a file. Of a stack it reads only the middle slice."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -8,18 +8,21 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..datatypes.geometry import ConeBeam
 from ..importing.formats import open_contents
-from ..support.wording import channel_name
+from ..support.wording import channel_name, listed_channels
 from . import hdf5, maps, results, scans
 from .guards import readable_file
+from .images import Images, images_of, slice_spacing_mm
 from .readers import Reader, open_any
-from .summary import describe_beam, describe_geometry
+from .summary import describe_beam, describe_fit, describe_geometry
 
 _MOST_ITEMS = 200
+_WORDED = ("corrections", "misfit", "settled")  # by describe_fit
 
 
 def describe_file(path: Path) -> list[tuple[str, str]]:
-    if not _is_ours(path):
+    if not is_our_file(path):
         return _describe_other(path)
     with open_any(path) as reader:
         if isinstance(reader, scans.ScanReader):
@@ -29,7 +32,7 @@ def describe_file(path: Path) -> list[tuple[str, str]]:
         return list(_describe_maps(reader).items())
 
 
-def _is_ours(path: Path) -> bool:
+def is_our_file(path: Path) -> bool:
     if not path.is_file() or not h5py.is_hdf5(readable_file(path)):
         return False
     with hdf5.open_hdf5(path) as file:
@@ -57,40 +60,55 @@ def _describe_other(path: Path) -> list[tuple[str, str]]:
 def _describe_scan(reader: scans.ScanReader) -> dict[str, str]:
     scan = reader.read_slice((reader.slices or 1) // 2)
     valid = np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
-    lines = {"scan": _shape(reader, scans.AXES)}
-    lines |= describe_geometry(scan.geometry) | describe_beam(scan.bins_kev, scan.spectrum, scan.photons)
-    lines["masked"] = f"{(~valid).sum()} of {valid.size} rays{_where(reader)}"
-    names = (channel_name(channel) for channel in range(scan.channels))
-    lines |= _ranges(reader, names, (rays[good] for rays, good in zip(scan.sinogram, valid, strict=True)))
+    is_cone = isinstance(reader.geometry, ConeBeam)
+    axes = ("row", *scans.AXES[1:]) if is_cone else scans.AXES
+    lines = {"scan": _shape(reader, axes)} | describe_geometry(reader.geometry)
+    lines |= describe_beam(scan.bins_kev, scan.spectrum, scan.photons, scan.response)
+    lines["masked"] = f"{valid.size - np.count_nonzero(valid)} of {valid.size} rays{_where(reader, axes)}"
+    lines |= _ranges(reader, axes, [channel_name(channel) for channel in range(scan.channels)])
     return lines | _origin(scan.metadata)
 
 
 def _describe_result(reader: results.ResultReader) -> dict[str, str]:
-    result = reader.read_slice((reader.slices or 1) // 2)
-    lines = {
-        "result": f"{_shape(reader, results.AXES)}, in 1/cm",
-        "pixel": f"{result.pixel_mm:.4g} mm",
-        "method": result.method,
-        "parameters": _pairs(result.parameters),
-        "estimates": _pairs(result.estimates),
-        "history": _pairs(
-            {f"last {name}": values[-1] for name, values in result.history.items() if len(values)}
-        ),
-        "device": result.device,
-        "seconds": _pairs(result.timings),
-        "versions": _pairs(result.versions),
+    record, images = reader.record, images_of(reader)
+    lines = {"result": f"{_shape(reader, results.AXES)}, in {images.units[0]}"} | _grid(images)
+    lines |= _describe_run(record, (reader.slices or 1) // 2)
+    lines |= describe_geometry(record["geometry"]) if record["geometry"] else {}
+    lines |= describe_beam(record["bins_kev"], record["spectrum"])
+    lines |= _ranges(reader, results.AXES, [channel_name(channel) for channel in range(reader.channels)])
+    return lines | _origin(record["metadata"])
+
+
+def _describe_run(record: Mapping[str, Any], index: int) -> dict[str, str]:
+    history = {
+        name: values[index] if values.ndim == 2 else values for name, values in record["history"].items()
     }
-    lines |= describe_geometry(result.geometry) if result.geometry else {}
-    lines |= describe_beam(result.bins_kev, result.spectrum)
-    lines |= _ranges(reader, (channel_name(channel) for channel in range(reader.channels)), result.volume)
-    return {name: text for name, text in lines.items() if text} | _origin(result.metadata)
+    lines = {
+        "method": record["method"],
+        "parameters": _pairs(record["parameters"]),
+        **describe_fit(record["estimates"]),
+        "estimates": _pairs({name: v for name, v in record["estimates"].items() if name not in _WORDED}),
+        "history": _pairs({f"last {name}": values[-1] for name, values in history.items() if len(values)}),
+        "device": record["device"],
+        "seconds": _pairs(record["timings"]),
+        "versions": _pairs(record["versions"]),
+    }
+    return {name: text for name, text in lines.items() if text}
 
 
 def _describe_maps(reader: maps.MapsReader) -> dict[str, str]:
-    middle = reader.read_slice((reader.slices or 1) // 2)
-    names = (f"{name} ({unit})" for name, unit in zip(middle.materials, middle.units, strict=True))
-    lines = {"material maps": _shape(reader, maps.AXES), "pixel": f"{middle.pixel_mm:.4g} mm"}
-    return lines | _ranges(reader, names, middle.maps)
+    images = images_of(reader)
+    names = [f"{name} ({unit})" for name, unit in zip(images.names, images.units, strict=True)]
+    return {"material maps": _shape(reader, maps.AXES)} | _grid(images) | _ranges(reader, maps.AXES, names)
+
+
+def _grid(images: Images) -> dict[str, str]:
+    lines = {"pixel": f"{images.pixel_mm:.4g} mm"}
+    if (positions := images.slice_positions_mm) is not None:
+        spacing_mm = slice_spacing_mm(positions)
+        apart = f", {spacing_mm:.4g} mm apart" if spacing_mm else ", unevenly spaced" * (len(positions) > 1)
+        lines["slices"] = f"from z = {positions[0]:.4g} to {positions[-1]:.4g} mm{apart}"
+    return lines
 
 
 def _shape(reader: Reader, axes: tuple[str, ...]) -> str:
@@ -98,15 +116,19 @@ def _shape(reader: Reader, axes: tuple[str, ...]) -> str:
     return ", ".join(f"{length} {axis}{'s' * (length != 1)}" for length, axis in counted)
 
 
-def _where(reader: Reader) -> str:
-    return "" if reader.slices is None else f" in slice {reader.slices // 2}"
+def _where(reader: Reader, axes: tuple[str, ...]) -> str:
+    return "" if reader.slices is None else f" in {axes[0]} {reader.slices // 2}"
 
 
-def _ranges(reader: Reader, names: Iterable[str], images: Iterable[np.ndarray]) -> dict[str, str]:
-    return {
-        name: f"{v.min():.4g} to {v.max():.4g}, mean {v.mean():.4g}{_where(reader)}" if v.size else "masked"
-        for name, v in zip(names, images, strict=True)
-    }
+def _ranges(reader: Reader, axes: tuple[str, ...], names: Sequence[str]) -> dict[str, str]:
+    lines, values, where = {}, reader.values, _where(reader, axes)
+    for channel in listed_channels(len(names)):
+        image = values[values.shape[0] // 2, channel]
+        v = image[np.isfinite(image)]
+        lines[names[channel]] = (
+            f"{v.min():.4g} to {v.max():.4g}, mean {v.mean():.4g}{where}" if v.size else "masked"
+        )
+    return lines | ({"...": f"{len(names) - len(lines)} more {axes[1]}s"} if len(lines) < len(names) else {})
 
 
 def _origin(metadata: dict[str, Any]) -> dict[str, str]:
@@ -127,5 +149,12 @@ def _short(value: Any) -> str:
         return f"({_pairs(value)})"
     if isinstance(value, list):
         flat = len(value) <= 8 and not any(isinstance(entry, list) for entry in value)
-        return f"[{', '.join(map(_short, value))}]" if flat else f"[{len(value)} entries]"
+        if flat:
+            return f"[{', '.join(map(_short, value))}]"
+        are_numbers = all(isinstance(entry, int | float) for entry in value)
+        return (
+            f"[{len(value)} from {min(value):.4g} to {max(value):.4g}]"
+            if are_numbers
+            else f"[{len(value)} entries]"
+        )
     return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)

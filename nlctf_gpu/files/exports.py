@@ -1,24 +1,27 @@
-"""Scans, results and material maps for other programs: ImageJ, NumPy and MATLAB."""
+"""Scans, results and material maps for other programs: ImageJ, medical viewers, NumPy and MATLAB."""
 
+import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 from numpy.lib import format as npy_format
 
+from ..datatypes.geometry import Geometry
 from ..datatypes.maps import MaterialMaps
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..support.arrays import to_numpy
 from ..support.wording import channel_name, size_text
 from . import PathLike, maps, results, scans
 from .atomic import atomic_output, require_disk_space
-from .geometries import length_names
 from .guards import array_bytes, require_memory
+from .images import images_of, slice_spacing_mm
 from .readers import open_any
 
 Data: TypeAlias = Scan | Reconstruction | MaterialMaps
@@ -28,10 +31,14 @@ _MATLAB_LIMIT_BYTES = 2**31 - 2**10
 
 @dataclass(frozen=True)
 class _Export:
-    """An array, given slice by slice, and what explains it. `valid` is a scan's mask, likewise."""
+    """An array, given slice by slice, and what explains it. `valid` is a scan's mask, likewise.
+
+    `indexed` is the same array with four axes, for a format that stores it in another order.
+    """
 
     name: str
     shape: tuple[int, ...]
+    indexed: Any
     slices: Iterable[np.ndarray]
     valid: Iterable[np.ndarray] | None
     facts: dict[str, Any]
@@ -42,7 +49,7 @@ def export_object(data: Data, path: PathLike, *, overwrite: bool) -> None:
     stack = values.reshape(-1, *values.shape[-3:])
     mask = _mask(data).reshape(stack.shape) if isinstance(data, Scan) and data.valid is not None else None
     name, facts = _facts(data, values.ndim)
-    _write(_Export(name, values.shape, stack, mask, facts), path, overwrite, ())
+    _write(_Export(name, values.shape, stack, stack, mask, facts), path, overwrite, ())
 
 
 def export_file(source: PathLike, path: PathLike, *, overwrite: bool) -> None:
@@ -54,12 +61,26 @@ def export_file(source: PathLike, path: PathLike, *, overwrite: bool) -> None:
 
         mask = each_slice(_mask) if isinstance(reader, scans.ScanReader) and reader.has_mask else None
         name, facts = _facts(reader.read_slice(0), len(reader.shape))
-        _write(_Export(name, reader.shape, each_slice(_values), mask, facts), path, overwrite, [source])
+        # One slice knows neither the cone that it is a row of nor its own height.
+        if isinstance(reader, scans.ScanReader):
+            facts |= _geometry_facts(reader.geometry)
+        elif (positions := images_of(reader).slice_positions_mm) is not None:
+            facts["slice_positions_mm"] = positions
+        export = _Export(name, reader.shape, reader.values, each_slice(_values), mask, facts)
+        _write(export, path, overwrite, [source])
 
 
 def _write(export: _Export, path: PathLike, overwrite: bool, inputs: Iterable[PathLike]) -> None:
-    writers = {".tif": _tiff, ".tiff": _tiff, ".npy": _npy, ".npz": _npz, ".mat": _matlab}
-    writer = writers.get(Path(path).suffix.lower())
+    writers: dict[str, Callable[[_Export, Path], None]] = {
+        ".tif": _tiff,
+        ".tiff": _tiff,
+        ".nii": partial(_nifti, compressed=False),
+        ".nii.gz": partial(_nifti, compressed=True),
+        ".npy": _npy,
+        ".npz": _npz,
+        ".mat": _matlab,
+    }
+    writer = next((w for suffix, w in writers.items() if Path(path).name.lower().endswith(suffix)), None)
     if writer is None:
         raise InputError(f"the suffix of {path} chooses the format, and must be one of {', '.join(writers)}")
     with atomic_output(path, overwrite=overwrite, inputs=inputs) as temporary:
@@ -86,16 +107,50 @@ def _facts(data: Data, ndim: int) -> tuple[str, dict[str, Any]]:
     """The array's name, and the facts that go with it, under the names that our own files use."""
     facts: dict[str, Any]
     if isinstance(data, Scan):
-        name, axes, geometry = "sinogram", scans.AXES, data.geometry
-        facts = {length: getattr(geometry, length) for length in length_names(geometry.kind)}
-        facts |= {"geometry_kind": geometry.kind, "angles_deg": geometry.angles_deg, "photons": data.photons}
+        name, axes, facts = "sinogram", scans.AXES, _geometry_facts(data.geometry) | {"photons": data.photons}
     elif isinstance(data, Reconstruction):
         name, axes, facts = "volume", results.AXES, {"pixel_mm": data.pixel_mm, "units": "1/cm"}
     else:
         name, axes = "maps", maps.AXES
         facts = {"pixel_mm": data.pixel_mm, "materials": data.materials, "units": data.units}
-    facts |= {key: getattr(data, key, None) for key in ("bins_kev", "spectrum")}
+    facts |= {
+        key: getattr(data, key, None) for key in ("bins_kev", "spectrum", "response", "slice_positions_mm")
+    }
     return name, {"axes": ",".join(axes[-ndim:])} | {key: v for key, v in facts.items() if v is not None}
+
+
+def _geometry_facts(geometry: Geometry) -> dict[str, Any]:
+    """All but the counts, which the array's shape gives."""
+    facts = {name: value for name, value in asdict(geometry).items() if name not in ("detectors", "rows")}
+    return facts | {"geometry_kind": geometry.kind}
+
+
+def _spacing_mm(export: _Export) -> float | None:
+    """For a format that holds one step between slices."""
+    positions = export.facts.get("slice_positions_mm")
+    spacing = slice_spacing_mm(positions)
+    if spacing is None and positions is not None and len(positions) > 1:
+        message = "the slices are unevenly spaced, which this format cannot hold: .npz and .mat keep each z"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return spacing
+
+
+def _nifti(export: _Export, path: Path, compressed: bool) -> None:
+    from .nifti import write_nifti
+
+    facts = export.facts
+    if "pixel_mm" not in facts:
+        raise InputError("NIfTI holds images in space, and this is a scan: export it to .tif, .npz or .mat")
+    pixel_mm, positions, slices = facts["pixel_mm"], facts.get("slice_positions_mm"), export.indexed.shape[0]
+    spacing_mm = _spacing_mm(export) or pixel_mm
+    if positions is None and slices > 1:
+        message = f"the distance between the slices is unknown, so they are written {pixel_mm:.4g} mm apart"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    first_mm = -(slices - 1) / 2 * spacing_mm if positions is None else positions[0]
+    labels = _labels(export)
+    description = ", ".join(labels) if "materials" in facts else f"attenuation in {facts['units']}"
+    voxel_mm = pixel_mm, pixel_mm, spacing_mm
+    write_nifti(path, export.indexed, voxel_mm, first_mm, description, {"labels": labels}, compressed)
 
 
 def _tiff(export: _Export, path: Path) -> None:
@@ -103,11 +158,14 @@ def _tiff(export: _Export, path: Path) -> None:
     import tifffile
 
     facts, slices = export.facts, export.shape[0] if len(export.shape) == 4 else 1
-    metadata = {"axes": "ZCYX", "unit": "mm", "mode": "grayscale", "Labels": _labels(export) * slices}
+    metadata: dict[str, Any] = {"axes": "ZCYX", "unit": "mm", "mode": "grayscale"}
+    metadata["Labels"] = _labels(export) * slices
     if "pixel_mm" in facts:
         resolution = (1 / facts["pixel_mm"],) * 2
     else:
         resolution, metadata["yunit"] = (1 / facts["detector_pitch_mm"], 1), "view"
+    if spacing_mm := facts.get("row_pitch_mm") or _spacing_mm(export):
+        metadata["spacing"] = spacing_mm
     tifffile.imwrite(
         path,
         (image for part in export.slices for image in part),

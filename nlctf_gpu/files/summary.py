@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, ParallelBeam
+from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam, covered_heights_mm, row_heights_mm
 from ..inspection.alignment import axis_column
+
+_MOST_IN_A_LINE = 12
 
 
 def describe_geometry(geometry: Geometry) -> dict[str, str]:
@@ -17,13 +19,36 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
         if geometry.axis_offset_mm:
             beam += f", axis offset {geometry.axis_offset_mm:g} mm"
     pitch, offset = geometry.detector_pitch_mm, geometry.detector_offset_mm
-    width, column = geometry.field_of_view_mm, axis_column(geometry)
-    return {
+    width, column = (
+        geometry.field_of_view_mm,
+        axis_column(geometry),
+    )
+    lines = {
         "geometry": beam,
         "detector": f"{geometry.detectors} elements of {pitch:g} mm, field of view {width:.4g} mm",
         "offset": f"{offset:.4g} mm ({offset / pitch:.2f} elements), axis at column {column:.2f}",
         "angles": _describe_angles(geometry.angles_deg),
     }
+    return lines | _describe_cone(geometry) if isinstance(geometry, ConeBeam) else lines
+
+
+def _describe_cone(cone: ConeBeam) -> dict[str, str]:
+    slopes = np.degrees(np.arctan(row_heights_mm(cone)[[0, -1]] / cone.source_to_detector_mm))
+    level = (cone.rows - 1) / 2 - cone.row_offset_mm / cone.row_pitch_mm
+    lines = {
+        "rows": f"{cone.rows} of {cone.row_pitch_mm:g} mm, from {slopes[0]:.3g} to {slopes[1]:.3g} degrees, "
+        f"level with the source at row {level:.2f}"
+    }
+    if cone.tilt_deg:
+        lines["tilt"] = f"{cone.tilt_deg:.4g} degrees"
+    covered = "covers z from {:.4g} to {:.4g} mm on the axis".format(*covered_heights_mm(cone))
+    if not isinstance(heights := cone.source_z_mm, np.ndarray):
+        return lines | {"path": f"a circle at z = {heights:g} mm, which {covered}"}
+    path = f"the source moves from z = {heights[0]:.4g} to {heights[-1]:.4g} mm"
+    turns = abs(np.diff(np.unwrap(cone.angles_deg, period=360)).sum()) / 360
+    if turns and np.allclose(np.diff(heights), np.diff(heights).mean(), rtol=0.05, atol=0):
+        path = f"a helix of {turns:.3g} turns, {np.ptp(heights) / turns:.4g} mm a turn; {path}"
+    return lines | {"path": f"{path}, and {covered}"}
 
 
 def _describe_angles(angles: np.ndarray) -> str:
@@ -39,10 +64,18 @@ def _describe_angles(angles: np.ndarray) -> str:
 
 
 def describe_beam(
-    bins_kev: np.ndarray | None, spectrum: np.ndarray | None, photons: np.ndarray | None = None
+    bins_kev: np.ndarray | None,
+    spectrum: np.ndarray | None,
+    photons: np.ndarray | None = None,
+    response: np.ndarray | None = None,
 ) -> dict[str, str]:
     lines = {}
-    if bins_kev is not None:
+    if bins_kev is not None and len(bins_kev) > _MOST_IN_A_LINE:
+        widths = numbers_text(np.diff(bins_kev).ravel(), ".3g")
+        lines["bins"] = (
+            f"{len(bins_kev)} from {bins_kev.min():g} to {bins_kev.max():g} keV, {widths} keV wide"
+        )
+    elif bins_kev is not None:
         lines["bins"] = ", ".join(f"{lower:g}-{upper:g}" for lower, upper in bins_kev) + " keV"
     if spectrum is not None:
         energies, weights = spectrum.T
@@ -50,8 +83,10 @@ def describe_beam(
             f"{len(energies)} energies from {energies.min():g} to {energies.max():g} keV, "
             f"mean {np.average(energies, weights=weights):.4g} keV"
         )
+        if response is not None:
+            lines["response"] = f"given; {describe_mean_energies(energies, response * weights)}"
     if photons is not None:
-        lines["photons"] = ", ".join(f"{count:.0f}" for count in photons.ravel()) + " a ray through air"
+        lines["photons"] = f"{numbers_text(photons.ravel(), '.0f')} a ray through air"
     return lines
 
 
@@ -78,3 +113,16 @@ def describe_fit(estimates: Mapping[str, Any]) -> dict[str, str]:
     if not estimates.get("settled", True):
         lines["iterations"] = "the image had not settled at their limit: more may improve it (--iterations)"
     return lines
+
+
+def describe_mean_energies(energies_kev: np.ndarray, counts: np.ndarray) -> str:
+    """From (channel, energy) counts."""
+    means = counts @ energies_kev / counts.sum(axis=1)
+    return f"the channels count photons of {numbers_text(means, '.1f')} keV on average"
+
+
+def numbers_text(values: np.ndarray, form: str) -> str:
+    """One number for each channel or, of many, their range."""
+    if len(values) <= _MOST_IN_A_LINE:
+        return ", ".join(format(value, form) for value in values)
+    return " to ".join(dict.fromkeys(format(value, form) for value in (values.min(), values.max())))

@@ -1,3 +1,7 @@
+import gzip
+import struct
+
+import nibabel
 import numpy as np
 import pytest
 import tifffile
@@ -7,6 +11,7 @@ from scipy.io import loadmat
 import nlctf_gpu as nl
 from tests.commands import nlctf
 from tests.discs import disc_sinogram, fan
+from tests.ellipsoids import cone, ellipsoid_volume
 
 VOLUME = np.random.default_rng(0).random((2, 3, 5, 4), np.float32)
 
@@ -54,3 +59,54 @@ def test_an_exported_scan_imports_with_no_option(tmp_path, name):
     np.testing.assert_allclose(back.sinogram, scan.sinogram, atol=1e-6)
     assert (back.valid == scan.valid).all()
     np.testing.assert_equal((back.bins_kev, back.photons), (scan.bins_kev, scan.photons))
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.NII.gz"])
+def test_nifti_puts_a_ball_where_it_is(tmp_path, name):
+    heights, centre = 1 + 0.4 * np.arange(20), (3, -2, 6)
+    ball = ellipsoid_volume(24, 0.5, heights, [(centre, (2, 2, 2), 1)])[:, None, 2:-2] * [[[1]], [[2]]]
+    nl.save(nl.Reconstruction(ball, 0.5, slice_positions_mm=heights), tmp_path / "r.h5")
+    assert nlctf("export", tmp_path / "r.h5", "-o", tmp_path / name) == (0, f"wrote {tmp_path / name}\n", "")
+    stored = (tmp_path / name).read_bytes()
+    stored = gzip.decompress(stored) if name.endswith("gz") else stored
+    image = nibabel.Nifti1Image.from_bytes(stored)
+    values = image.get_fdata()
+    assert values.shape == (24, 20, 20, 2) and values.max(axis=(0, 1, 2)).tolist() == [1, 2]
+    for affine in (image.get_qform(), image.get_sform()):
+        found = nibabel.affines.apply_affine(affine, np.argwhere(values[..., 0]).mean(axis=0))
+        assert found == pytest.approx(centre, abs=0.05)
+    assert nibabel.aff2axcodes(image.affine) == ("R", "A", "S") and image.header.get_xyzt_units()[0] == "mm"
+    # By the standard's own offsets: where the voxels start, and that they are not rescaled.
+    offset, slope, intercept = struct.unpack_from("<3f", stored, 108)
+    assert (len(stored) - offset, slope, intercept) == (4 * values.size, 1, 0)
+
+
+def test_nifti_names_materials_and_says_what_it_cannot_know(tmp_path):
+    maps = nl.MaterialMaps(VOLUME[:, :2], ("water", "I"), 0.3, units=("g/ml", "mg/ml"))
+    with pytest.warns(nl.InputWarning, match="distance between the slices is unknown"):
+        nl.export(maps, tmp_path / "a.nii")
+    assert nibabel.load(tmp_path / "a.nii").header["descrip"] == b"water (g/ml), I (mg/ml)"
+    with pytest.raises(nl.InputError, match="this is a scan"):
+        nl.export(nl.Scan(disc_sinogram(fan(24)), fan(24)), tmp_path / "b.nii")
+    assert [path.name for path in tmp_path.iterdir()] == ["a.nii"]
+
+
+def test_a_volume_keeps_the_heights_of_its_slices(tmp_path):
+    nl.save(nl.Reconstruction(VOLUME, 0.125, slice_positions_mm=[1, 1.75]), tmp_path / "r.h5")
+    for name in ("a.tif", "a.npz"):
+        assert nlctf("export", tmp_path / "r.h5", "-o", tmp_path / name).code == 0
+    with Image.open(tmp_path / "a.tif") as image:
+        assert "spacing=0.75" in image.tag_v2[270].splitlines()
+    assert np.load(tmp_path / "a.npz")["slice_positions_mm"].tolist() == [1, 1.75]
+    uneven = nl.Reconstruction(np.ones((3, 1, 2, 2)), 1, slice_positions_mm=[0, 1, 5])
+    with pytest.warns(nl.InputWarning, match="unevenly spaced"):
+        nl.export(uneven, tmp_path / "b.tif")
+
+
+def test_an_exported_helix_keeps_its_path_and_response(tmp_path):
+    helix = cone(4, 2, 5, feed_mm=3, tilt_deg=1)
+    nl.save(nl.Scan(VOLUME, helix, spectrum=[[20, 1]], response=[[1], [2], [3]]), tmp_path / "s.h5")
+    assert nlctf("export", tmp_path / "s.h5", "-o", tmp_path / "a.npz").code == 0
+    stored = np.load(tmp_path / "a.npz")
+    assert (stored["geometry_kind"], stored["tilt_deg"], stored["response"].shape) == ("cone", 1, (3, 1))
+    np.testing.assert_array_equal(stored["source_z_mm"], helix.source_z_mm)

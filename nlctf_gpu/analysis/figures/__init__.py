@@ -1,7 +1,7 @@
 """Pictures of scans, reconstructions and material maps. No window opens, so no display is needed."""
 
 from ...support.wording import channel_labels
-from .comparison import Strip, channel_strips, comparison_figure
+from .comparison import Strip, channel_strips, comparison_figure, strip_channels
 from .sheet import Window, automatic_window, check_picture, save_picture
 from .slices import maps_figure
 
@@ -15,4 +15,5 @@ __all__ = [
     "comparison_figure",
     "maps_figure",
     "save_picture",
+    "strip_channels",
 ]

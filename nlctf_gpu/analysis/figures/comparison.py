@@ -73,9 +73,14 @@ def comparison_figure(
     return figure
 
 
+def strip_channels(channels: int) -> list[int]:
+    """The first, the middle and the last."""
+    return sorted({0, (channels - 1) // 2, channels - 1})
+
+
 def channel_strips(volumes: Sequence[Any], labels: Sequence[str]) -> list[Strip]:
-    """The first, the middle and the last channel, in windows that suit the first volume."""
-    shown = sorted({0, (len(labels) - 1) // 2, len(labels) - 1})
+    """The `strip_channels`, in windows that suit the first volume."""
+    shown = strip_channels(len(labels))
     return [
         Strip(labels[c], [volume[c] for volume in volumes], automatic_window(volumes[0][c])) for c in shown
     ]

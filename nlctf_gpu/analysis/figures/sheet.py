@@ -120,7 +120,7 @@ class Sheet:
 
 def _rule(axes: Axes, ruler: Ruler, side: str, inches: float) -> None:
     """Indices, which options such as --region take, on one edge, and mm on the opposite one."""
-    ticks = max(round(2 * inches), 1)
+    ticks = max(round(2.2 * inches), 1) + (inches > 0.5)
     axis = axes.xaxis if side == "x" else axes.yaxis
     axis.set_label_text(ruler.counts, fontsize=8)
     axis.set_major_locator(MaxNLocator(ticks, integer=True, steps=[1, 2, 5], min_n_ticks=1))
