@@ -81,7 +81,7 @@ def measure_statistics(scans: Sequence[Scan], corrections: Collection[str] = COR
         else np.zeros(scans[0].channels)
     )
 
-    binned, count = _binned(sinograms)
+    binned, count = block_means(sinograms)
     columns = binned.mean(axis=2, keepdims=True)
     rays, binned = binned, binned.reshape(len(binned), -1)
     variances = noise.levels[:, None] ** 2 * np.exp(noise.growth * np.clip(binned, 0, HIGHEST_EXPONENT))
@@ -104,7 +104,7 @@ def measure_statistics(scans: Sequence[Scan], corrections: Collection[str] = COR
     return ScanStatistics(noise, channel_noise, basis, max(components, 1), spreads)
 
 
-def _binned(sinograms: np.ndarray) -> tuple[np.ndarray, int]:
+def block_means(sinograms: np.ndarray) -> tuple[np.ndarray, int]:
     """(channel, slice, view, detector) means over blocks of rays, and the number of rays in a block."""
     slices, channels, views, detectors = sinograms.shape
     tall, wide = (int(np.clip(length // 16, 1, _BIN)) for length in (views, detectors))
