@@ -6,7 +6,7 @@ from .noise import MAD_TO_SIGMA, NoiseModel
 
 _CHANCE = 5.0  # standard deviations
 _MOST_ELEMENTS = 192
-_NEGLIGIBLE = 0.002  # of the object's contrast
+_NEGLIGIBLE = 0.005  # of the object's contrast
 
 
 def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
@@ -20,24 +20,32 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
     rows = sinogram.reshape(channels, -1, views, detectors)
     profiles = np.median(rows[:, :, :: max(views // 24, 1)].mean(axis=0), axis=1)
     row, element = np.nonzero(_air_elements(profiles))
-    if not len(row):
+    if len(row) < 2:
         return None
     some = slice(None, None, -(-len(row) // _MOST_ELEMENTS))
     rays = np.moveaxis(rows[:, row[some], :, element[some]], 0, -1)  # (channel, view, ray)
-    count, sigma = rays.shape[-1], noise.levels[:, None]
     by_element = np.median(rays[:, :: max(views // 64, 1)], axis=1)
-    by_view = _lowest_cluster(rays - by_element[:, None], sigma[..., None])
-    middle = np.median(by_element, axis=1, keepdims=True)
-    uneven = MAD_TO_SIGMA * np.median(abs(by_element - middle), axis=1, keepdims=True)
-    least = _NEGLIGIBLE * np.ptp(profiles)
+    rays -= by_element[:, None]
+    # Foam or a thin holder is not air. It shows as a difference between the outer rays and the inner ones.
+    outer, inner = np.array_split(np.argsort(-abs(element[some] - (detectors - 1) / 2), kind="stable"), 2)
+    count, sigma, least = rays.shape[-1], noise.levels[:, None], _NEGLIGIBLE * np.ptp(profiles)
+    by_view = _lowest_cluster(rays, sigma[..., None])
 
+    middle = np.median(by_element, axis=1, keepdims=True)
+    uneven = MAD_TO_SIGMA * np.median(abs(by_element - middle), axis=1, keepdims=True) / count**0.5
+    slope = (by_element[:, inner].mean(axis=1) - by_element[:, outer].mean(axis=1))[:, None]
     steady = middle + by_view.mean(axis=1, keepdims=True)
-    steady *= abs(steady) > np.maximum(_CHANCE * uneven / count**0.5, least)
-    drift = _beyond_noise(by_view - by_view.mean(axis=1, keepdims=True), sigma / count**0.5)
+    steady *= abs(steady) > np.maximum(_CHANCE * np.maximum(uneven, slope), least)
+
+    drift = _beyond_noise(by_view, sigma / count**0.5)
     if drift.any():
+        halves = [_lowest_cluster(rays[..., half], sigma[..., None]) for half in (outer, inner)]
+        is_flux = _beyond_noise(halves[0] - halves[1], 2 * sigma / count**0.5).var(axis=1) < 0.25 * drift.var(
+            axis=1
+        )
         # A change of flux moves whole views. A long object that swings over the rim does not.
         means = rows.mean(axis=(1, 3))
-        is_flux = (means - drift).var(axis=1) < means.var(axis=1) + 0.5 * drift.var(axis=1)
+        is_flux &= (means - drift).var(axis=1) < means.var(axis=1) + 0.5 * drift.var(axis=1)
         drift *= (is_flux & (abs(drift).max(axis=1) > least))[:, None]
     return (steady + drift).astype(np.float32) if steady.any() or drift.any() else None
 
@@ -77,9 +85,10 @@ def _lowest_cluster(rays: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 
 
 def _beyond_noise(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """(channel, view) without its noise: slow drifts are kept, then single views, then any jitter."""
+    """(channel, view) without its mean and its noise: slow drifts are kept, then single views, then any jitter."""
     from scipy.fft import dct, idct
 
+    series = series - series.mean(axis=1, keepdims=True)
     seen = MAD_TO_SIGMA * np.median(abs(np.diff(series)), axis=1, keepdims=True) / 2**0.5
     sigma = 1.1 * np.clip(seen, sigma, 1.5 * sigma)  # a mean that leaves rays out scatters more
     flashes = np.where(abs(series) > 2 * _CHANCE * sigma, series, 0)

@@ -48,10 +48,11 @@ def gain_spreads(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray:
     for lasting, doubt in _lasting_detail(blocks, 2):
         quiet = behind & ((busy := (doubt / least).sum(axis=0)) <= np.quantile(busy[behind], 0.6))
         power = (MAD_TO_SIGMA * np.median(np.abs(lasting[:, quiet]), axis=1)) ** 2
-        powers.append((power, np.median(np.maximum(doubt, least)[:, quiet], axis=1)))
+        powers.append((power, np.median(np.maximum(doubt, 0.2 * least)[:, quiet], axis=1)))
     scatter = 2.7 / quiet.sum() ** 0.5  # of the logarithm of such a power, from noise alone
-    excess = np.log(np.maximum(powers[0][0] / powers[0][1], 1e-3))
-    found = (excess > _CHANCE * scatter) | (excess.mean() > _CHANCE * scatter / len(excess) ** 0.5)
+    fine, coarse = (np.log(np.maximum(power / chance, 1e-3)) for power, chance in powers)
+    excess = np.maximum(fine, coarse / 2)  # the coarser octave has fewer samples, and more of the object
+    found = (excess > _CHANCE * scatter) | (excess.mean() > _CHANCE * scatter / min(len(excess), 4) ** 0.5)
     fine, coarse = (np.maximum(power - chance, 0) for power, chance in powers)
     # A detector that blurs its gains shows more of them in the second octave.
     variances = np.maximum(fine, np.minimum(coarse - 2 * powers[1][1], 25 * fine) * (coarse > 3 * fine))

@@ -36,8 +36,9 @@ def sudden_readings(sinogram: np.ndarray, noise: NoiseModel, reaches: np.ndarray
             # A wire on the border of two elements shows at half its height.
             keep = excess > _CHANCE + 1.2 * (high - low)
             places, excess = places[:, keep], excess[keep]
-        low, high = _envelope(scores, places, 2 * side, 2 * reach)  # a thin one may slip between two rays
-        keep = np.maximum(scores[*places] - high, low - scores[*places]) > 0.5 * excess
+        # A thinner one may slip between two rays, and where shadows cross, a gap can open in one view.
+        low, high = _envelope(scores, places, 2 * side, 2 * reach)
+        keep = np.maximum(scores[*places] - high, low - scores[*places]) > 0.5 * (excess + high - low)
         keep |= (places[2] + 2 * side < 0) | (places[2] + 2 * side >= views)
         doubted[*places[:, keep]] = True
         energy += float((excess[keep] ** 2).sum())

@@ -35,7 +35,6 @@ def corrected_problem(
         record["air_levels"] = [float(found.air.min()), float(found.air.max())]
     if found.starved is not None:
         valid = _without(valid, found.starved)
-        record["starved_rays"] = int(found.starved.sum()) * len(sinogram)
     if "gains" in corrections and (
         gains := first_gains(filled, geometry, statistics.noise, statistics.gain_spreads)
     ):
@@ -54,6 +53,8 @@ def corrected_problem(
     if found.starved is not None:
         shadows = measured - fill_masked(measured, ~found.starved)
         problem.inserts = opaque_inserts(problem.system, found.starved, shadows)
+        kind = "outliers" if problem.inserts is None else "starved_rays"  # without a cause, they are dropouts
+        record[kind] = record.get(kind, 0) + int(found.starved.sum()) * len(sinogram)
     return problem, record
 
 

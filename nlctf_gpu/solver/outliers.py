@@ -10,8 +10,9 @@ from ..methods.nlctf import Nlctf, NlctfOptions
 from ..support.arrays import to_numpy
 
 _CHANCE = 5.0  # standard deviations
-_MOST_ROUNDS = 5
-_SPOILED = 0.25  # of a view's readings; the rest of it is not to be trusted either
+_MOST_ROUNDS = 6
+_STRENGTH = 4.0  # so that the image cannot draw a streak to suit an outlier
+_SPOILED = 0.2  # of the readings of a view or an element; the rest of them are not to be trusted either
 
 
 def confirmed_outliers(
@@ -31,21 +32,30 @@ def confirmed_outliers(
     for _ in range(_MOST_ROUNDS):
         predicted = filled - _pilot_residual(pose(filled, usable & ~outliers))
         excess = np.where(usable, _excess(scores, noise.stabilised(predicted)), 0)
-        found = excess > 0
-        found |= usable & (found.mean(axis=-1, keepdims=True) > _SPOILED)
+        found = usable & _with_their_kin(excess > 0)
         # The image has been bent by those that are new, and the worst of them make their neighbours look bad.
         new = found & ~outliers
         worst = float(excess.max(where=new, initial=0))
         settled = float((excess[new] ** 2).sum()) < 16 * measured.shape[-2]
-        outliers = found & (outliers | (excess >= 0.1 * worst) | settled)
+        outliers = found & (outliers | _with_their_kin(excess > 0.1 * worst) | settled)
         filled = np.where(outliers, predicted, np.where(usable, measured, filled))
         if settled:
             break
     return outliers, filled
 
 
+def _with_their_kin(found: np.ndarray) -> np.ndarray:
+    """Beside an edge a fault hides in the allowance, so gaps close, and what is mostly bad goes whole."""
+    from scipy.ndimage import binary_closing
+
+    by_element = found.mean(axis=-2, keepdims=True)
+    beside = np.minimum(np.roll(by_element, 2, axis=-1), np.roll(by_element, -2, axis=-1))
+    whole = (found.mean(axis=-1, keepdims=True) > 2 * _SPOILED) | (by_element - 3 * beside > _SPOILED)
+    return found | whole | binary_closing(found, np.ones((1,) * (found.ndim - 2) + (5, 5), bool))
+
+
 def _pilot_residual(problem: Problem) -> np.ndarray:
-    problem.strength = 1.0
+    problem.strength = _STRENGTH
     method = Nlctf(problem, NlctfOptions())
     return to_numpy(problem.sinogram - method.predicted(method.pilot()))
 
