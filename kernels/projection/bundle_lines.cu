@@ -1,21 +1,33 @@
-// Interleaves up to BUNDLE planes into the layout of lines.h. One task a band of lines.
+// Interleaves the channels of some planes, and their turns, into the layout of lines.h. One task a band of lines.
 #include "lines.h"
 
-KERNEL bundle_lines(TASKS, const float* planes, int channels, int lines, int length, int line_step, int value_step,
-                    float* bundled) {
-    const int stride = line_stride(length);
-    const long long plane = (long long)lines * length;
+// Where one turn of one line lies in a plane. A spare line, or a view that the scan lacks, has no length.
+struct Walk {
+    int first, step, length;
+};
+
+// Each value is multiplied by its entry of `gains`, and then the line is blurred. `blur` is by distance.
+KERNEL bundle_lines(TASKS, const float* planes, int channels, long long plane, const int* walks, int length,
+                    const float* gains, const float* blur, int blur_radius, float* bundled) {
+    const int stride = extent_of(length).stride;
     FOR_TASKS(band) {
         team_cells(divide_up(stride, BAND), BAND, BAND, [&](int block, int line_in_band, int step) {
-            const int line = band * BAND + line_in_band, slot = block * BAND + step;
+            const int line = band * BAND + line_in_band, slot = block * BAND + step, centre = slot - 1;
             if (slot >= stride) return;
-            Bundle values = {};
-            if (line < lines && slot >= 1 && slot <= length) {
-                const float* first = planes + (long long)line * line_step + (long long)(slot - 1) * value_step;
-                UNROLL for (int channel = 0; channel < BUNDLE; ++channel)
-                    if (channel < channels) values[channel] = first[channel * plane];
+            Bundle sum = {};
+            const int last = centre < 0 || centre >= length ? -1 : smaller(centre + blur_radius, length - 1);
+            KEEP_ROLLED for (int at = larger(centre - blur_radius, 0); at <= last; ++at) {
+                Bundle values = {};
+                UNROLL for (int turn = 0; turn < TURNS; ++turn) {
+                    const Walk walk = ((const Walk*)walks)[line * TURNS + turn];
+                    if (at >= walk.length) continue;
+                    const float* value = planes + walk.first + at * walk.step;
+                    UNROLL for (int channel = 0; channel < WIDTH; ++channel)
+                        values[turn * WIDTH + channel] = value[smaller(channel, channels - 1) * plane];
+                }
+                sum = sum + values * (gains[at] * blur[larger(at - centre, centre - at)]);
             }
-            ((Bundle*)bundled)[(long long)line * stride + slot] = values;
+            ((Bundle*)bundled)[(long long)line * stride + slot] = sum;
         });
     }
 }

@@ -14,4 +14,4 @@ INLINE void add_taps(Taps& taps, int, int offset, float left, float right) {
     taps.sum = taps.sum + taps.lines[offset] * left + taps.lines[offset + 1] * right;
 }
 
-INLINE Bundle sum_of_taps(const Taps& taps) { return taps.sum; }
+INLINE void sum_taps(const Taps& taps, Bundle& sum) { sum = sum + taps.sum; }

@@ -17,10 +17,26 @@ INLINE void add_taps(Taps& taps, int line, IntPack offsets, Pack left, Pack righ
     store(taps.right + line, right);
 }
 
-INLINE Bundle sum_of_taps(const Taps& taps) {
+INLINE void sum_taps(const Taps& taps, Bundle& sum) {
     const char* lines = opaque((const char*)taps.lines);
-    PairSum even, odd;  // two chains hide the latency of the additions
-    UNROLL for (int line = 0; line < BAND; ++line)
-        (line % 2 ? odd : even).add((const Bundle*)(lines + taps.offsets[line]), taps.left[line], taps.right[line]);
-    return even.total() + odd.total();
+    if constexpr (BUNDLE < LANES) {
+        PairSum even, odd;  // two chains hide the latency of the additions
+        UNROLL for (int line = 0; line < BAND; ++line)
+            (line % 2 ? odd : even).add((const Bundle*)(lines + taps.offsets[line]), taps.left[line], taps.right[line]);
+        sum += even.total() + odd.total();
+    } else {
+        constexpr int PACKS = (BUNDLE + LANES - 1) / LANES, CHAINS = PACKS > 2 ? 1 : 4 / PACKS;
+        Pack chains[CHAINS][PACKS] = {};
+        UNROLL for (int line = 0; line < BAND; ++line) {
+            const float* pair = (const float*)(lines + taps.offsets[line]);
+            UNROLL for (int pack = 0; pack < PACKS; ++pack) {
+                chains[2 * line % CHAINS][pack] += load(pair + pack * LANES) * taps.left[line];
+                chains[(2 * line + 1) % CHAINS][pack] += load(pair + BUNDLE + pack * LANES) * taps.right[line];
+            }
+        }
+        UNROLL for (int pack = 0; pack < PACKS; ++pack) {
+            UNROLL for (int chain = 1; chain < CHAINS; ++chain) chains[0][pack] += chains[chain][pack];
+            store((float*)&sum + pack * LANES, load((float*)&sum + pack * LANES) + chains[0][pack]);
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,31 +19,50 @@ from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 from .base import CM_PER_MM, Projector
+from .turns import TURNS, rows_by_turn, views_by_turn
 
 _BAND = 16  # as in lines.h
-_BLOCK_VIEWS, _BLOCK_DETECTORS = 8, 64
+_BLOCK_VIEWS, _BLOCK_DETECTORS = {1: 8, TURNS: 20}, 64  # wider bundles are worth sharing among more views
 _TILE = 32
 _WIDEST_BUNDLE = 8
+_FEWEST_GROUPS = 12  # of turned views; fewer do not repay the bundling of four images
 
 
-def bundle_kernel(bundle: int) -> Kernel:
-    return Kernel("bundle_lines", (("BUNDLE", bundle),), threads=256)
+def bundle_kernel(width: int, turns: int = 1) -> Kernel:
+    return Kernel("bundle_lines", _lanes(width, turns), threads=256)
 
 
-def forward_kernel(bundle: int) -> Kernel:
-    constants = (("BUNDLE", bundle), ("BLOCK_VIEWS", _BLOCK_VIEWS), ("BLOCK_DETECTORS", _BLOCK_DETECTORS))
+def forward_kernel(width: int, turns: int = 1) -> Kernel:
+    views = _BLOCK_VIEWS[turns]
+    constants = (*_lanes(width, turns), ("BLOCK_VIEWS", views), ("BLOCK_DETECTORS", _BLOCK_DETECTORS))
     return Kernel(
-        "project_forward", constants, (_BLOCK_VIEWS * _BLOCK_DETECTORS * (4 * bundle + 16),), 1, 256
+        "project_forward", constants, (views * _BLOCK_DETECTORS * (4 * width * turns + 16),), 1, 256
     )
 
 
-def back_kernel(bundle: int, curved: bool) -> Kernel:
-    constants = (("BUNDLE", bundle), ("TILE", _TILE), ("CURVED", curved))
-    return Kernel("project_back", constants, (_TILE * _TILE * 4 * bundle,), 1, 256)
+def back_kernel(width: int, curved: bool, turns: int = 1) -> Kernel:
+    constants = (*_lanes(width, turns), ("TILE", _TILE), ("CURVED", curved))
+    return Kernel("project_back", constants, (_TILE * _TILE * 4 * width * turns,), 1, 256)
 
 
-def bundle_width(channels: int) -> int:
-    return 4 if channels <= 4 else _WIDEST_BUNDLE
+def _lanes(width: int, turns: int) -> tuple[tuple[str, int], ...]:
+    return ("BUNDLE", width * turns), ("TURNS", turns)
+
+
+def bundle_width(channels: int, turns: int = 1) -> int:
+    """The channels that a bundle has room for. It has at least four lanes."""
+    return next((width for width in (1, 2, 4) if width >= channels and width * turns >= 4), _WIDEST_BUNDLE)
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """The arguments of `bundle_lines` that say what lines to make of a plane."""
+
+    walks: Array  # (line, turn, 3), in whole bands
+    length: int
+    gains: Array
+    blur: Array
+    blur_radius: int
 
 
 class BuiltinProjector(Projector):
@@ -50,32 +70,48 @@ class BuiltinProjector(Projector):
 
     def __init__(self, device: Device, geometry: Geometry, grid: Grid) -> None:
         super().__init__(device, geometry, grid)
-        angles = np.pad(np.radians(geometry.angles_deg), (0, -geometry.views % _BAND))
+        angles_deg, views = _grouped_views(device, geometry, grid)
+        self._turns = views.shape[1]
+        angles = np.radians(_in_bands(angles_deg) - 90 * np.arange(self._turns)[:, None])
         self._views = {
             "view_cos": device.asarray(np.cos(angles)),
             "view_sin": device.asarray(np.sin(angles)),
-            "views": geometry.views,
+            "views": len(views),
             "detectors": geometry.detectors,
             "rows": grid.rows,
             "columns": grid.columns,
         }
+        rows = [_in_bands(rows_by_turn(grid, turn)) for turn in range(max(self._turns, 2))]
         self._rays = {
+            "first_turned_line": 0 if self._turns == TURNS else len(rows[0]),
+            "turned_views": self._indices(views),
             "fan_cos": device.asarray(np.cos(fan_angles(geometry))),
             "fan_sin": device.asarray(np.sin(fan_angles(geometry))),
             "distances": device.asarray(ray_distances_mm(geometry) / grid.pixel_mm),
         }
+        ones = device.asarray(np.ones(max(geometry.detectors, *grid.shape)))
+        walks = np.stack(rows, axis=1) if self._turns == TURNS else np.concatenate(rows)[:, None]
+        self._image_lines = _Lines(self._indices(walks), max(grid.shape), ones, ones, 0)
+        lengths = np.where(views < 0, 0, geometry.detectors)
+        walks = _in_bands(np.stack([views * lengths, np.ones_like(views), lengths], axis=-1))
+        self._plain_views = _Lines(self._indices(walks), geometry.detectors, ones, ones, 0)
+        blur = _pixel_blur(grid.pixel_mm / ray_spacing_mm(geometry))
+        self._prepared_views = replace(
+            self._plain_views, gains=self._obliquity, blur=device.asarray(blur), blur_radius=len(blur) - 1
+        )
 
     def forward(self, image: Array) -> Array:
         xp, geometry = self.device.xp, self.geometry
         sinogram = xp.empty((len(image), geometry.views, geometry.detectors), np.float32)
+        view_blocks = math.ceil(self._views["views"] / _BLOCK_VIEWS[self._turns])
         for planes, out in _bundles(xp.ascontiguousarray(image), sinogram):
             self.device.launch(
-                forward_kernel(bundle_width(len(planes))),
-                math.ceil(geometry.views / _BLOCK_VIEWS) * math.ceil(geometry.detectors / _BLOCK_DETECTORS),
-                image_rows=self._bundled(planes),
-                image_columns=self._bundled(planes, transposed=True),
+                forward_kernel(bundle_width(len(planes), self._turns), self._turns),
+                view_blocks * math.ceil(geometry.detectors / _BLOCK_DETECTORS),
+                bundled=self._bundled(planes, self._image_lines),
                 channels=len(planes),
                 pixel_length=self.grid.pixel_mm * CM_PER_MM,
+                plane=geometry.views * geometry.detectors,
                 sinogram=out,
                 **self._views,
                 **self._rays,
@@ -84,22 +120,26 @@ class BuiltinProjector(Projector):
 
     def back(self, sinogram: Array) -> Array:
         scale = self.grid.pixel_mm**2 / ray_spacing_mm(self.geometry) * CM_PER_MM
-        return self.smear(self._prepared_for_pixels(sinogram), scale, squared=False)
+        return self._smeared(sinogram, self._prepared_views, scale, squared=False)
 
     def smear(self, sinogram: Array, scale: float, *, squared: bool) -> Array:
         """The sum over views of each pixel's sample, times its magnification or the square of that."""
-        xp, geometry, grid = self.device.xp, self.geometry, self.grid
+        return self._smeared(sinogram, self._plain_views, scale, squared)
+
+    def _smeared(self, sinogram: Array, lines: _Lines, scale: float, squared: bool) -> Array:
+        xp, geometry, grid, turns = self.device.xp, self.geometry, self.grid, self._turns
         if isinstance(geometry, ParallelBeam):
             nearness = axis_offset_mm = 0.0
         else:
             nearness, axis_offset_mm = grid.pixel_mm / geometry.source_to_origin_mm, geometry.axis_offset_mm
         offset_elements = geometry.detector_offset_mm / geometry.detector_pitch_mm
         image = xp.empty((len(sinogram), *grid.shape), np.float32)
+        span = _TILE * (2 if turns == TURNS else 1)
         for planes, out in _bundles(xp.ascontiguousarray(sinogram), image):
             self.device.launch(
-                back_kernel(bundle_width(len(planes)), isinstance(geometry, CurvedFanBeam)),
-                math.ceil(grid.rows / _TILE) * math.ceil(grid.columns / _TILE),
-                bundled_views=self._bundled(planes),
+                back_kernel(bundle_width(len(planes), turns), isinstance(geometry, CurvedFanBeam), turns),
+                math.ceil(grid.rows / span) * math.ceil(grid.columns / span),
+                bundled_views=self._bundled(planes, lines),
                 channels=len(planes),
                 nearness=nearness,
                 axis_offset=axis_offset_mm / grid.pixel_mm,
@@ -112,24 +152,43 @@ class BuiltinProjector(Projector):
             )
         return image
 
-    def _bundled(self, planes: Array, transposed: bool = False) -> Array:
-        channels, rows, columns = planes.shape
-        lines, length = (columns, rows) if transposed else (rows, columns)
-        bands, width = math.ceil(lines / _BAND), bundle_width(channels)
-        size = bands * _BAND * ((length + 3) | 1) * width
-        bundled = self.device.aligned_empty(size)
+    def _bundled(self, planes: Array, lines: _Lines) -> Array:
+        width = bundle_width(len(planes), self._turns)
+        bundled = self.device.aligned_empty(len(lines.walks) * ((lines.length + 3) | 1) * width * self._turns)
         self.device.launch(
-            bundle_kernel(width),
-            bands,
+            bundle_kernel(width, self._turns),
+            len(lines.walks) // _BAND,
             planes=planes,
-            channels=channels,
-            lines=lines,
-            length=length,
-            line_step=1 if transposed else columns,
-            value_step=columns if transposed else 1,
+            channels=len(planes),
+            plane=planes.shape[1] * planes.shape[2],
             bundled=bundled,
+            **vars(lines),
         )
         return bundled
+
+    def _indices(self, values: np.ndarray) -> Array:
+        return self.device.xp.asarray(np.ascontiguousarray(values, np.int32))
+
+
+def _grouped_views(device: Device, geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The angles to project at, and the scan's view at each of their turns: four where they pay, or one.
+
+    Turns fill the vector lanes of a CPU. A GPU fills its own with rays, and wide bundles scatter its loads.
+    """
+    if device.gpu_index is None and grid.rows == grid.columns:
+        angles_deg, views = views_by_turn(geometry.angles_deg)
+        if _FEWEST_GROUPS <= len(views) <= 0.55 * geometry.views:
+            return angles_deg, views
+    return geometry.angles_deg, np.arange(geometry.views)[:, None]
+
+
+def _pixel_blur(reach: float) -> np.ndarray:
+    taps = 1 - np.arange(np.ceil(reach) if reach >= 1.25 else 1) / reach
+    return taps / (2 * taps.sum() - taps[0])
+
+
+def _in_bands(lines: np.ndarray) -> np.ndarray:
+    return np.concatenate([lines, np.zeros((-len(lines) % _BAND, *lines.shape[1:]), lines.dtype)])
 
 
 def _bundles(source: Array, target: Array) -> Iterator[tuple[Array, Array]]:

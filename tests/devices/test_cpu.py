@@ -15,10 +15,12 @@ from nlctf_gpu.projection.builtin import bundle_kernel
 BUNDLING = {
     "planes": np.ones((1, 4, 4), np.float32),
     "channels": 1,
-    "lines": 4,
+    "plane": 16,
+    "walks": np.zeros((16, 3), np.int32),
     "length": 4,
-    "line_step": 4,
-    "value_step": 1,
+    "gains": np.ones(4, np.float32),
+    "blur": np.ones(1, np.float32),
+    "blur_radius": 0,
     "bundled": np.zeros(16 * 7 * 4, np.float32),
 }
 
@@ -29,7 +31,7 @@ BUNDLING = {
         {"planes": np.ones((1, 4, 4))},
         {"planes": np.ones((1, 4, 8), np.float32)[..., ::2]},
         {"planes": [1.0]},
-        {"lines": 4.0},
+        {"length": 4.0},
         {"line": 4},
     ],
 )

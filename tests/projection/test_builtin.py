@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlctf_gpu as nl
 from nlctf_gpu.datatypes.geometry import Grid
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.projection.builtin import BuiltinProjector
+from nlctf_gpu.projection.turns import views_by_turn
 from tests.discs import disc_image, disc_sinogram, fan
 
 GEOMETRIES = {
@@ -92,3 +93,42 @@ def test_parallel_views_along_the_axes_are_sums():
     image = np.random.default_rng(0).random((1, 9, 9))
     sinogram = nl.project(image, nl.ParallelBeam(10, 9, [0, 90]), pixel_mm=10, device="cpu")
     np.testing.assert_allclose(sinogram[0], [image[0].sum(axis=0), image[0].sum(axis=1)[::-1]], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("channels", "kind"), [(1, nl.CurvedFanBeam), (3, nl.ParallelBeam), (7, nl.FanBeam), (10, nl.FanBeam)]
+)
+@settings(max_examples=15)
+@given(size=st.integers(1, 70), detectors=st.integers(2, 70), groups=st.integers(12, 23))
+def test_views_taken_four_at_once_are_those_taken_singly(channels, kind, size, detectors, groups):
+    """In any order, over several rotations, with a view missing and another repeated."""
+    random = np.random.default_rng(size * groups)
+    angles = random.uniform(-400, 400, (groups, 1)) + 90 * np.arange(4) + 360 * random.integers(2, size=4)
+    angles = random.permutation(angles.ravel())
+    angles[0] = angles[1]
+    geometry = fan(detectors, angles, kind=kind, detector_offset_mm=random.uniform(-0.4, 0.4))
+    # Two more columns make a grid that has no turns.
+    turned, single = (
+        BuiltinProjector(CpuDevice(), geometry, Grid(size, size + more, 24 / size)) for more in (0, 2)
+    )
+    assert (turned._turns, single._turns) == (4, 1)
+    image = random.random((channels, size, size), np.float32)
+    sinogram = turned.forward(image)
+    assert distance(sinogram, single.forward(np.pad(image, ((0, 0), (0, 0), (1, 1))))) < 1e-5
+    assert distance(turned.back(sinogram), single.back(sinogram)[..., 1:-1]) < 1e-5
+
+
+def test_only_views_a_whole_quarter_turn_apart_are_grouped():
+    angles, views = views_by_turn(np.array([10, 100.01, 190, -80, 10, 45, 135]))
+    np.testing.assert_allclose(angles, [-45, 10, 10, 10.01])
+    assert views.tolist() == [[-1, 5, 6, -1], [0, -1, 2, 3], [4, -1, -1, -1], [-1, 1, -1, -1]]
+    assert len(views_by_turn(np.linspace(0, 360, 1000, endpoint=False, dtype=np.float32))[0]) == 250
+
+
+@pytest.mark.parametrize("size", [5, 40, 128])
+def test_back_prepares_the_rays_as_other_pixel_driven_projectors_do(size):
+    projector = BuiltinProjector(CpuDevice(), fan(100), Grid(size, size, 26 / size))
+    sinogram = np.random.default_rng(0).random((2, projector.geometry.views, 100), np.float32)
+    plain = projector.smear(projector._prepared_for_pixels(sinogram), 1.0, squared=False)
+    ours = projector.back(sinogram)
+    assert distance(ours / ours.mean(), plain / plain.mean()) < 1e-6
