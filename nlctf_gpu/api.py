@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from .datatypes.geometry import Geometry, require_geometry, resolve_grid
 from .datatypes.result import Reconstruction, record_of_stack
-from .datatypes.scan import Scan, slice_of
+from .datatypes.scan import Scan, part_of, slice_of
 from .devices import device_holding, placed_like
 from .devices.base import Device
 from .doctor.selfcheck import checked_device, require_working_projector
@@ -21,8 +21,11 @@ from .methods.base import Method
 from .methods.loop import Observer, Run
 from .projection import make_projector
 from .solver.engine import Engine
+from .solver.plan import Plan
 from .solver.settings import Settings
+from .solver.slabs import Slab
 from .support.arrays import Array, all_usable_as_float32, is_device_array, real_array
+from .support.wording import PERCENT_BAR
 
 logger = logging.getLogger("nlctf_gpu")
 
@@ -31,6 +34,7 @@ logger = logging.getLogger("nlctf_gpu")
 class Iteration:
     """What a callback receives. `iteration` counts from 1, and `slice` is None without a slice axis.
 
+    For a slab of a volume, `slice` is its first slice, and `volume` holds all its slices.
     `volume` is computed on first access, which must be during the call.
     """
 
@@ -58,6 +62,9 @@ def reconstruct(
     options: object = None,
     projector: str = "auto",
     corrections: bool | Sequence[str] = True,
+    slices: int | None = None,
+    slice_mm: float | None = None,
+    slab_slices: int | None = None,
 ) -> Reconstruction:
     """Reconstruct every channel and slice of `scan`, in 1/cm.
 
@@ -66,32 +73,58 @@ def reconstruct(
     regularisation. `options` is the method's options class, or a dict of its fields. `callback` is called
     after each iteration. The volume is a CuPy array if the sinogram is one. `corrections` are those of
     "air", "outliers" and "gains" that may be made; `estimates["corrections"]` says what they found.
+
+    A cone gives `slices` slices that are `slice_mm` apart: by default cubes, over all that the scan covers.
+    A large volume is solved in slabs of at most `slab_slices` slices, by default as memory allows.
     """
     started = time.perf_counter()
     if not isinstance(scan, Scan):
         raise InputError(f"reconstruct takes a Scan, not {type(scan).__name__}: use Scan(sinogram, geometry)")
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {type(callback).__name__}")
-    settings = Settings(method, size, pixel_mm, iterations, strength, options, projector, corrections)
-    chosen = _device_for(device, scan.sinogram)
-    slices = scan.slices or 1
+    settings = Settings(
+        method,
+        size,
+        pixel_mm,
+        iterations,
+        strength,
+        options,
+        projector,
+        corrections,
+        slices=slices,
+        slice_mm=slice_mm,
+        slab_slices=slab_slices,
+    )
+    with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
+        result = solve(engine, scan, progress, callback)
+    return replace(result, timings=result.timings | {"total": time.perf_counter() - started})
 
+
+def solve(
+    engine: Engine, scan: Scan, progress: bool, callback: Callable[[Iteration], object] | None = None
+) -> Reconstruction:
+    """Every part of a scan that is in memory, put together where the sinogram is."""
     from tqdm.auto import tqdm
 
-    with Engine(chosen, scan.geometry, settings) as engine:
-        statistics = engine.prepare(partial(slice_of, scan), slices, scan.channels)
-        steps = max(engine.most_iterations, 1)
-        results = []
-        with tqdm(total=slices * steps, desc=f"{method} on {chosen.name}", disable=not progress) as bar:
-            for index in range(slices):
-                observers: list[Observer] = [lambda *_: bar.update()]
-                if callback is not None:
-                    observers.append(partial(_report, callback, scan, index if scan.slices else None))
-                result = engine.reconstruct(slice_of(scan, index), statistics, observers)
-                results.append(replace(result, volume=placed_like(scan.sinogram, result.volume)))
-                bar.update((index + 1) * steps - bar.n)
-    result = results[0] if scan.slices is None else _stacked(results, scan.sinogram)
-    return replace(result, timings=result.timings | {"total": time.perf_counter() - started})
+    plan, label = engine.plan(scan.slices, scan.channels), f"{engine.settings.method} on {engine.device.name}"
+    statistics = engine.prepare(partial(slice_of, scan), scan.slices or 1, scan.channels)
+    whole = _Whole(plan, scan.sinogram)
+    with tqdm(
+        total=plan.grid.depth, desc=label, bar_format=PERCENT_BAR, miniters=0, disable=not progress
+    ) as bar:
+
+        def show(span: range, share: float) -> None:
+            bar.update(max(span.start + share * len(span) - bar.n, 0))
+
+        for part in range(plan.parts):
+            span, slab = plan.span(part), plan.slab(part)
+            observers: list[Observer] = []
+            if callback is not None:
+                observers.append(partial(_report, callback, scan, span.start if scan.slices else None, slab))
+            rays = plan.read(part, partial(slice_of, scan), partial(part_of, scan))
+            whole.add(part, engine.reconstruct(rays, statistics, observers, None, partial(show, span), slab))
+            show(span, 1.0)
+    return whole.result()
 
 
 def project(
@@ -129,17 +162,45 @@ def _device_for(name: str, array: Array) -> Device:
 
 
 def _report(
-    callback: Callable[[Iteration], object], scan: Scan, index: int | None, method: Method[Any], run: Run
+    callback: Callable[[Iteration], object],
+    scan: Scan,
+    index: int | None,
+    slab: Slab | None,
+    method: Method[Any],
+    run: Run,
 ) -> None:
     state = dict(run.state)
-    volume = lambda: placed_like(scan.sinogram, method.visible_volume(state))  # noqa: E731
+
+    def volume() -> Array:
+        solved = method.visible_volume(state)
+        return placed_like(scan.sinogram, solved if slab is None else slab.cut(solved))
+
     callback(Iteration(run.iteration, index, run.history["change"][-1], volume))
 
 
-def _stacked(results: Sequence[Reconstruction], given: Array) -> Reconstruction:
-    volumes = [result.volume for result in results]
-    if is_device_array(given):
-        home = device_holding(given)
-        with home.active():
-            return record_of_stack(results, home.xp.stack(volumes))
-    return record_of_stack(results, np.stack(volumes))
+class _Whole:
+    """A result that is filled part by part, on the host or the GPU that `given` is on."""
+
+    def __init__(self, plan: Plan, given: Array) -> None:
+        self._plan, self._given = plan, given
+        self._home = device_holding(given) if is_device_array(given) else None
+        self._parts: list[Reconstruction] = []
+        self._volume: Array = None
+
+    def add(self, part: int, result: Reconstruction) -> None:
+        plan, home = self._plan, self._home
+        result = plan.placed(part, replace(result, volume=placed_like(self._given, result.volume)))
+        if plan.parts == 1:
+            self._volume = result.volume
+        else:
+            span = slice(plan.span(part).start, plan.span(part).stop)
+            with home.active() if home else nullcontext():
+                if self._volume is None:
+                    shape = (plan.slices, *result.volume.shape[1:])
+                    self._volume = (home.xp if home else np).empty(shape, np.float32)
+                self._volume[span] = result.volume
+            result = replace(result, volume=self._volume[span])
+        self._parts.append(result)
+
+    def result(self) -> Reconstruction:
+        return self._parts[0] if self._plan.slices is None else record_of_stack(self._parts, self._volume)

@@ -44,6 +44,17 @@ Corrections = Annotated[
     str | None,
     typer.Option(metavar="NAMES", help="Some of air,outliers,gains, or none. [default: all]"),
 ]
+Slices = Annotated[
+    int | None, typer.Option(metavar="N", help="Slices of a cone's volume. [default: all that it covers]")
+]
+SliceMm = Annotated[
+    float | None,
+    typer.Option(metavar="X", help="The distance between slices. [default for a cone: the pixel size]"),
+]
+SlabSlices = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Solve a volume in slabs this thick. [default: as memory allows]"),
+]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of these options. The command line wins.")
 ]

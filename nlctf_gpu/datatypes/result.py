@@ -56,16 +56,18 @@ class Reconstruction:
 
 
 def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconstruction:
-    """The record of a stack from those of its slices, whose own volumes are not used."""
+    """The record of a stack from those of its slices or slabs. Of their volumes only the shape is used."""
     first = results[0]
     counts = [result.parameters["iterations"] for result in results]
+    depths = [len(result.volume) if result.volume.ndim == 4 else 1 for result in results]
+    positions = [result.slice_positions_mm for result in results if result.slice_positions_mm is not None]
     history = {
         name: np.stack(
             [
                 np.pad(result.history[name], (0, max(counts) - count), "edge")
                 for result, count in zip(results, counts, strict=True)
             ]
-        )
+        ).repeat(depths, axis=0)
         for name in first.history
     }
     stages = dict.fromkeys(stage for result in results for stage in result.timings)
@@ -77,6 +79,7 @@ def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconst
         estimates=_estimates_of_stack([result.estimates for result in results]),
         timings={stage: sum(result.timings.get(stage, 0.0) for result in results) for stage in stages},
         history=history,
+        slice_positions_mm=np.concatenate(positions) if len(positions) == len(results) else None,
     )
 
 

@@ -121,36 +121,30 @@ class ResultWriter:
     def __init__(self, file: h5py.File, slices: int | None, path: PathLike) -> None:
         self._file, self._slices, self._path = file, slices, path
         self._records: dict[int, Reconstruction] = {}
-        self._positions_mm: dict[int, float] = {}
 
     def write(self, index: int, result: Reconstruction) -> None:
         """One slice, or a slab of them that starts at `index`."""
         volume = to_numpy(result.volume)
-        if volume.ndim == 4:
-            for number, image in enumerate(volume):
-                timings = {} if number else result.timings
-                self.write(
-                    index + number, replace(result, volume=image, timings=timings, slice_positions_mm=None)
-                )
-            if result.slice_positions_mm is not None:
-                self._positions_mm.update(enumerate(result.slice_positions_mm, index))
-            return
         if "volume" not in self._file:
             leading = () if self._slices is None else (self._slices,)
-            hdf5.create_stack(self._file, "volume", (*leading, *volume.shape), self._path)
-        self._file["volume"][... if self._slices is None else index] = volume
-        self._records[index] = replace(result, volume=np.zeros((len(volume), 1, 1)))
+            hdf5.create_stack(self._file, "volume", (*leading, *volume.shape[-3:]), self._path)
+        place = slice(index, index + len(volume)) if volume.ndim == 4 else index
+        self._file["volume"][... if self._slices is None else place] = volume
+        self._records[index] = replace(result, volume=_no_pixels(volume.shape))
 
     def _finish(self) -> None:
-        missing = [index for index in range(self._slices or 1) if index not in self._records]
-        if missing:
-            raise InputError(f"{self._path} is incomplete: slice {missing[0]} was never written")
-        records = [self._records[index] for index in range(self._slices or 1)]
-        _describe(self._file, record_of_stack(records, records[0].volume) if self._slices else records[0])
-        if len(self._positions_mm) == self._slices:
-            hdf5.write_slice_positions(
-                self._file, np.array([z for _, z in sorted(self._positions_mm.items())])
-            )
+        records, written = [], 0
+        while written < (self._slices or 1):
+            if written not in self._records:
+                raise InputError(f"{self._path} is incomplete: slice {written} was never written")
+            records.append(record := self._records[written])
+            written += len(record.volume) if record.volume.ndim == 4 else 1
+        whole = _no_pixels(self._file["volume"].shape)
+        _describe(self._file, record_of_stack(records, whole) if self._slices else records[0])
+
+
+def _no_pixels(shape: tuple[int, ...]) -> np.ndarray:
+    return np.zeros((*shape[:-2], 1, 1))
 
 
 @contextmanager

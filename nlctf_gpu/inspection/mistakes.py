@@ -18,13 +18,16 @@ _SAMPLES = 48
 _AGREE = 0.05  # the mismatch of conjugate rays that differ by little more than noise
 
 
-def check_scan(scan: Scan) -> None:
-    """Issue an `InputWarning` for each likely mistake. A stack is judged by its middle slice."""
-    for message in likely_mistakes(scan):
+def check_scan(scan: Scan, is_planar: bool = True) -> None:
+    """Issue an `InputWarning` for each likely mistake. A stack is judged by its middle slice.
+
+    Opposite rays are compared only if `is_planar`: if all views see the same slice.
+    """
+    for message in likely_mistakes(scan, is_planar):
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def likely_mistakes(scan: Scan) -> Iterator[str]:
+def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
     scan = slice_of(scan, (scan.slices or 1) // 2)
     geometry = scan.geometry
     views = slice(None, None, -(-geometry.views // _MOST_VIEWS))
@@ -47,7 +50,7 @@ def likely_mistakes(scan: Scan) -> Iterator[str]:
             "the sinogram looks transposed: its first and last views are empty, and its detector columns "
             "all have the same sum. The order is (channel, view, detector); see --axes of `nlctf import`"
         )
-    elif not radians and min(sinogram.shape) >= _FEWEST_TO_COMPARE:
+    elif is_planar and not radians and min(sinogram.shape) >= _FEWEST_TO_COMPARE:
         yield from _misalignment(sinogram, replace(geometry, angles_deg=geometry.angles_deg[views]))
 
 

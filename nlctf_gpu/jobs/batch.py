@@ -26,6 +26,9 @@ def batch(
     options: object = None,
     projector: str = "auto",
     corrections: bool | Iterable[str] = True,
+    slices: int | None = None,
+    slice_mm: float | None = None,
+    slab_slices: int | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -45,7 +48,19 @@ def batch(
     if isinstance(scans, str) or not isinstance(scans, Iterable):
         scans = [scans]
     paths, target = [_path(scan, "each scan") for scan in scans], _path(folder, "folder")
-    settings = Settings(method, size, pixel_mm, iterations, strength, options, projector, corrections)
+    settings = Settings(
+        method,
+        size,
+        pixel_mm,
+        iterations,
+        strength,
+        options,
+        projector,
+        corrections,
+        slices=slices,
+        slice_mm=slice_mm,
+        slab_slices=slab_slices,
+    )
     named = frozenset(options if isinstance(options, Mapping) else ())
     jobs = batch_jobs(
         paths, target, Request(settings, overwrite, resume, checkpoint_seconds, named_options=named)

@@ -12,7 +12,7 @@ from ..errors import DeviceError, InputWarning
 from .job import Job
 from .pool import Pool, WorkerDied, WorkerLeftOut
 from .progress import Progress
-from .worker import Reply, Task
+from .worker import Reply, SlicesSaved, Task
 
 _ATTEMPTS = 3
 
@@ -57,8 +57,8 @@ class _OpenJob:
                 self.job.fail(reply)
             return
         self._value = reply.value
-        if reply.value is None:  # a slice, which the worker has saved
-            self._count(1, worked=True)
+        if isinstance(reply.value, SlicesSaved):
+            self._count(reply.value.count, worked=True)
         for message, category in reply.warnings:
             if message not in self._warned:
                 self._warned.add(message)

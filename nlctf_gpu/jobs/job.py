@@ -4,26 +4,25 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..datatypes.geometry import resolve_grid
 from ..errors import DeviceError, InputError, InputWarning
 from ..files import hdf5
 from ..files.atomic import atomic_output, check_output, require_disk_space
-from ..files.results import open_result, result_writer
+from ..files.results import open_result
 from ..files.scans import ScanReader
-from ..solver.engine import slice_bytes
+from ..solver.plan import Plan
 from ..solver.settings import Settings
 from ..version import __version__
-from .recipe import RELEASE, SCAN_DIGEST, Recipe, changes, settings_recipe
+from .recipe import PARTITION, RELEASE, SCAN_DIGEST, Recipe, changes, settings_recipe
 from .releases import as_released, former_settings, with_former_defaults
 from .request import BatchOutcome, Request, Status
 from .saved import SavedWork
 from .work_folder import WorkFolder
-from .worker import Task, inspect_scan, reconstruct_slice, survey_scan
+from .worker import Task, inspect_scan, join_parts, reconstruct_part, survey_scan
 
 # Yields tasks that may run at once. When all are done it is sent the value of the last.
 Stages: TypeAlias = Generator[Iterable[Task], Any, None]
@@ -33,10 +32,9 @@ Stages: TypeAlias = Generator[Iterable[Task], Any, None]
 class Header:
     """What a scan's file tells before its sinogram is read."""
 
-    slices: int | None
+    rows: int | None  # the length of its leading axis
     files: list[Path]
-    working_bytes: int
-    volume_bytes: int
+    plan: Plan  # as it would be with memory to spare
     recipe: Recipe
     inherited: dict[str, Any]  # the fields that a result takes over from its scan
 
@@ -45,12 +43,10 @@ def read_header(path: Path, settings: Settings) -> Header:
     with hdf5.open_file(path) as file, hdf5.naming(path):
         reader = ScanReader(file)
         files = hdf5.linked_files(file["sinogram"])
-    grid = resolve_grid(reader.geometry, settings.size, settings.pixel_mm)
     return Header(
         reader.slices,
         files,
-        slice_bytes(settings.method, reader.geometry, grid, reader.channels),
-        4 * reader.channels * grid.rows * grid.columns,
+        Plan(reader.geometry, reader.slices, reader.channels, settings),
         settings_recipe(settings, reader.geometry),
         {name: getattr(reader, name) for name in ("geometry", "bins_kev", "spectrum", "metadata")},
     )
@@ -63,14 +59,16 @@ class Job:
         self.status: Status = "unfinished"
         self.error: Exception | None = None
         self.inputs = [scan, *filter(None, [request.config])]
-        self.slices = self.found_slices = self.working_bytes = 0
+        self.slices = self.found_slices = self.working_bytes = self._parts = 0
         self._seconds, self._reason = 0.0, ""
         try:
             header = read_header(scan, request.settings)
         except (InputError, DeviceError) as error:
             self.fail(error)
         else:
-            self.slices, self.working_bytes = header.slices or 1, header.working_bytes
+            plan = header.plan
+            self.slices, self.working_bytes = plan.grid.depth, plan.working_bytes(plan.largest_slab())
+            self._parts = plan.parts
             self.inputs += header.files
 
     def fail(self, error: Exception) -> None:
@@ -81,14 +79,14 @@ class Job:
     def outcome(self) -> BatchOutcome:
         return BatchOutcome(self.scan, self.output, self.status, self.slices, self._seconds, self._reason)
 
-    def likely_slices_left(self) -> int:
+    def likely_parts_left(self) -> int:
         """A guess from the names of files alone, by which the cores are shared out."""
         if self.request.starts_afresh:
-            return self.slices
+            return self._parts
         with suppress(OSError):
             if self.output.exists() and not self.request.overwrite:
                 return 0
-        return max(self.slices - self.work.most_saved_slices(), 0)
+        return max(self._parts - self.work.most_saved_slices(), 0)
 
     def stages(self, device_kind: str, say: Callable[[str], None]) -> Stages:
         started = time.perf_counter()
@@ -106,7 +104,7 @@ class Job:
         header = read_header(self.scan, request.settings)
         self._is_up_to_date(header.recipe)  # other options are refused before the scan is read
         contents = yield [partial(survey_scan, path=path)]
-        if not len(contents.checksums) == (header.slices or 1) == self.slices:
+        if contents.slices != header.rows or header.plan.grid.depth != self.slices:
             raise InputError(f"{self.scan} changed while the run was under way: run again")
         asked_for = header.recipe | {SCAN_DIGEST: contents.digest}
         recipe = asked_for | {"device": device_kind, RELEASE: __version__}
@@ -118,31 +116,49 @@ class Job:
             return
 
         settings, recipe = self._own_or_inherited(recipe)
-        statistics = yield [partial(inspect_scan, path=path, settings=settings)]
+        if header.plan.is_volume and not request.starts_afresh:
+            settings = replace(settings, slab_slices=self._begun_thickness(recipe) or settings.slab_slices)
+        plan, statistics = yield [partial(inspect_scan, path=path, settings=settings)]
+        if plan.is_volume:
+            recipe = recipe | {PARTITION: plan.thickness}
         saved = self._begin(recipe)
-        finished = saved.intact_slices()
-        self.found_slices = len(finished)
+        finished = saved.intact_slices() & set(range(plan.parts))
+        self.found_slices = sum(len(plan.span(part)) for part in finished)
         if saved.has_progress():
-            begun = len(saved.indices("checkpoint") - finished)
-            say(f"continuing {self.output}: of {self.slices} slices, {len(finished)} saved and {begun} begun")
+            begun, unit = len(saved.indices("checkpoint") - finished), "slabs" if plan.is_volume else "slices"
+            say(f"continuing {self.output}: of {plan.parts} {unit}, {len(finished)} saved and {begun} begun")
         # The saved slices and the result exist side by side for a moment.
-        require_disk_space(saved.folder, (2 * self.slices - len(finished)) * header.volume_bytes, self.output)
+        slice_bytes = 4 * plan.channels * plan.grid.rows * plan.grid.columns
+        require_disk_space(saved.folder, (2 * self.slices - self.found_slices) * slice_bytes, self.output)
         task = partial(
-            reconstruct_slice,
+            reconstruct_part,
             path=path,
-            settings=settings,
+            plan=plan,
             statistics=statistics,
             saved=saved,
             checkpoint_seconds=request.checkpoint_seconds,
         )
         yield (
-            partial(task, index=index, expected_checksum=checksum)
-            for index, checksum in enumerate(contents.checksums)
-            if index not in finished
+            partial(task, part=part, expected=contents.of_part(plan, part))
+            for part in range(plan.parts)
+            if part not in finished
         )
-        self._write_result(saved, header, recipe)
+        record = {"recipe": recipe, "scan_file": str(self.scan)}
+        if request.command:
+            record["command"] = request.command
+        inherited = header.inherited | {"metadata": header.inherited["metadata"] | record}
+        yield [partial(join_parts, plan=plan, saved=saved, inherited=inherited, output=self.output)]
+        with atomic_output(self.output, overwrite=request.overwrite, inputs=self.inputs) as temporary:
+            saved.result_path.replace(temporary)
         self.status = "done"
         self.work.clear()
+
+    def _begun_thickness(self, recipe: Recipe) -> int | None:
+        """Saved slabs decide the partition, whatever memory there is now."""
+        for stored in self.work.recipes():
+            if (thickness := stored.pop(PARTITION, None)) and stored == recipe:
+                return thickness
+        return None
 
     def _is_up_to_date(self, recipe: Recipe) -> bool:
         """Whether the output was made from `recipe`. Any other file there is an error, bar `overwrite`."""
@@ -188,23 +204,6 @@ class Job:
                 raise InputError(f"{misfit}. Undo that, or leave out --resume to start from the beginning")
             warnings.warn(f"{misfit}. Starting from the beginning", InputWarning, stacklevel=2)
         return self.work.begin(recipe)
-
-    def _write_result(self, saved: SavedWork, header: Header, recipe: Recipe) -> None:
-        """It grows inside the work folder, where the next run clears away what a kill leaves of it."""
-        record = {"recipe": recipe, "scan_file": str(self.scan)}
-        if self.request.command:
-            record["command"] = self.request.command
-        inherited = header.inherited | {"metadata": header.inherited["metadata"] | record}
-        whole = saved.folder / "result"
-        try:
-            with result_writer(whole, header.slices, overwrite=True) as writer:
-                for index in range(self.slices):
-                    writer.write(index, saved.read_slice(index, **inherited))
-        except InputError as error:
-            cause = str(error).replace(str(whole), str(self.output))
-            raise InputError(f"{cause}. The slices are saved: run again with --resume") from None
-        with atomic_output(self.output, overwrite=self.request.overwrite, inputs=self.inputs) as temporary:
-            whole.replace(temporary)
 
 
 def _recipe_of(output: Path) -> Recipe | None:

@@ -8,20 +8,22 @@ from contextlib import contextmanager
 from tqdm.auto import tqdm
 
 from ..files.text import printable
+from ..support.wording import PERCENT_BAR
 
 _LOG_SECONDS = 30.0
+_LOG_LINE = PERCENT_BAR.replace("|{bar}|", "")
 
 
 class Progress:
-    """Counts slices, in `steps` parts each."""
+    """Counts slices, and shares of one."""
 
-    def __init__(self, label: str, slices: int, steps: int = 1, *, shown: bool = True) -> None:
-        self._label, self._steps, self._total, self._shown = label, steps, slices * steps, shown
-        self._unit = "it" if steps > 1 else "slice"
-        self._slices = self._position = self._unworked = 0
+    def __init__(self, label: str, slices: int, *, shown: bool = True) -> None:
+        self._label, self._total, self._shown = label, slices, shown
+        self._slices = self._unworked = 0
+        self._position = 0.0
         self._started = self._logged = time.monotonic()
         is_watched = shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        self._bar = tqdm(total=self._total, desc=label, unit=self._unit) if is_watched else None
+        self._bar = tqdm(total=slices, desc=label, bar_format=PERCENT_BAR, miniters=0) if is_watched else None
 
     @property
     def is_log(self) -> bool:
@@ -31,18 +33,23 @@ class Progress:
         """Slices that took no work, being saved or given up, do not count towards the rate."""
         self._slices += count
         if not worked and count:
-            self._unworked += count * self._steps
+            self._unworked += count
             if self._bar is not None:
                 self._bar.initial = self._unworked
-                self._bar.n = self._bar.last_print_n = self._slices * self._steps
-        self.reach_step(0)
+                self._bar.n = self._bar.last_print_n = self._slices
+        self.reach(0)
 
-    def reach_step(self, step: int) -> None:
-        self._position = self._slices * self._steps + step
+    def reach(self, unfinished_slices: float) -> None:
+        """Show this much beyond the slices that are counted. It never goes back."""
+        self._position = min(max(self._position, self._slices + unfinished_slices), self._total)
         if self._bar is not None:
+            self._bar.set_postfix_str(self._count(), refresh=False)
             self._bar.update(self._position - self._bar.n)
         elif time.monotonic() - self._logged >= _LOG_SECONDS:
             self._log()
+
+    def _count(self) -> str:
+        return f"{self._slices}/{self._total} slices" if self._total > 1 else ""
 
     def tick(self) -> None:
         """Show that time passes while workers are busy."""
@@ -55,9 +62,9 @@ class Progress:
             self._position,
             self._total,
             self._logged - self._started,
-            ncols=0,
             prefix=self._label,
-            unit=self._unit,
+            bar_format=_LOG_LINE,
+            postfix=self._count(),
             initial=self._unworked,
         )
         self.say(meter)

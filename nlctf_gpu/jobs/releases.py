@@ -1,33 +1,46 @@
-"""Results and unfinished work of earlier releases, whose defaults may have been other than today's."""
+"""Results and unfinished work of earlier releases, which had fewer settings and some other defaults."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from ..solver.settings import Settings
-from .recipe import RELEASE, Recipe
+from .recipe import RELEASE, Recipe, flattened
 from .request import Request
 
-# For each earlier release and method, the defaults that differ from today's.
+# For each earlier release and method, the options whose defaults may differ from today's.
 _FORMER_DEFAULTS: dict[str, dict[str, dict[str, object]]] = {
-    "0.1.0": {"nlctf": {"patch": 6, "matches": 50, "window": 80}},
+    "0.1.0": {"nlctf": {"patch": 6, "matches": 50, "window": 80, "stride": 5}},
+    "0.2.0": {"nlctf": {"patch": 7, "matches": 39, "window": 144, "stride": 5}},
 }
+# What a release did before it had the setting, where that is not today's default.
+_BEFORE_THE_SETTING: Recipe = {"corrections": []}
 
 
 def _former_options(request: Request, stored: Recipe) -> dict[str, object]:
     """The stored values, where both they and the request's are the defaults of their own release."""
     settings = request.settings
     former = _FORMER_DEFAULTS.get(str(stored.get(RELEASE)), {}).get(settings.method, {})
-    asked_for, today = asdict(settings.options), asdict(type(settings.options)())
+    today = type(settings.options)()
     return {
         name: value
         for name, value in former.items()
         if name not in request.named_options
-        and (stored.get(f"options.{name}"), asked_for[name]) == (value, today[name])
+        and (stored.get(f"options.{name}"), getattr(settings.options, name)) == (value, getattr(today, name))
     }
 
 
 def with_former_defaults(request: Request, recipe: Recipe, stored: Recipe) -> Recipe:
-    """The request's `recipe`, with the options that the same command had in the release of `stored`."""
-    return recipe | {f"options.{name}": value for name, value in _former_options(request, stored).items()}
+    """The request's `recipe` as the same command had it in the release of `stored`.
+
+    It lacks the settings that the release did not know, unless they ask for something new.
+    """
+    defaults = flattened(Settings(request.settings.method))
+    unknown = {
+        name
+        for name in recipe.keys() & defaults.keys() - stored.keys()
+        if recipe[name] in (defaults[name], _BEFORE_THE_SETTING.get(name, defaults[name]))
+    }
+    former = {f"options.{name}": value for name, value in _former_options(request, stored).items()}
+    return {name: value for name, value in recipe.items() if name not in unknown} | former
 
 
 def as_released(request: Request, recipe: Recipe, stored: Recipe) -> Recipe:
@@ -39,4 +52,5 @@ def as_released(request: Request, recipe: Recipe, stored: Recipe) -> Recipe:
 
 def former_settings(request: Request, stored: Recipe) -> Settings:
     settings = request.settings
-    return replace(settings, options=replace(settings.options, **_former_options(request, stored)))
+    before = {name: value for name, value in _BEFORE_THE_SETTING.items() if name not in stored}
+    return replace(settings, options=replace(settings.options, **_former_options(request, stored)), **before)

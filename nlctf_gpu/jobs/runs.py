@@ -11,7 +11,6 @@ from ..doctor.selfcheck import checked_device
 from ..errors import InputError
 from ..files.atomic import check_output
 from ..files.suffixes import warn_of_foreign_suffix
-from ..methods import METHODS
 from ..support.arguments import whole_number
 from .driver import run_jobs
 from .job import Job
@@ -32,14 +31,11 @@ def single_job(scan: Path, output: Path, request: Request) -> Job:
 
 
 def run_here(job: Job, device_name: str) -> None:
-    """Print the device, count iterations, and raise the job's error."""
+    """Print the device, show the progress, and raise the job's error."""
     device, settings = checked_device(device_name), job.request.settings
     print(f"device: {device.description}", flush=True)
-    usual = METHODS[settings.method].iterations
-    steps = (settings.iterations or usual) if usual else 1
-    progress = Progress(f"{settings.method} on {device.name}", job.slices, steps)
-    worker = Worker(device, [lambda _, run: progress.reach_step(run.iteration)])
-    run_jobs([job], ThisProcess(worker), progress)
+    progress = Progress(f"{settings.method} on {device.name}", job.slices)
+    run_jobs([job], ThisProcess(Worker(device, progress.reach)), progress)
     if job.error is not None:
         raise job.error
 
@@ -85,9 +81,9 @@ def batch_pool(jobs: Sequence[Job], device: str, workers: int | None, client: An
     from .processes import Processes, plan_seats
 
     workers = None if workers is None else whole_number(workers, "workers", 1, 1024)
-    left = [(job.likely_slices_left(), job.working_bytes) for job in jobs]
-    largest = max((size for slices, size in left if slices), default=0)
-    tasks = max(sum(slices for slices, _ in left), 1)
+    left = [(job.likely_parts_left(), job.working_bytes) for job in jobs]
+    largest = max((size for parts, size in left if parts), default=0)
+    tasks = max(sum(parts for parts, _ in left), 1)
     return Processes(*plan_seats(device, workers, tasks, largest), min(workers or tasks, tasks))
 
 

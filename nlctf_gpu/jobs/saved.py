@@ -1,4 +1,4 @@
-"""The finished slices and the checkpoints of one recipe.
+"""The finished slices and the checkpoints of one recipe. A slab is kept as a slice is, under its number.
 
 Each is a NumPy archive of plain arrays and a JSON record. Its checksums expose damage, nothing in it is
 unpickled, and no reader takes it for a result.
@@ -32,6 +32,10 @@ class SavedWork:
     """The folder is named after its recipe, so a straggler from another run cannot write into it."""
 
     folder: Path
+
+    @property
+    def result_path(self) -> Path:
+        return self.folder / "result"
 
     def slice_path(self, index: int) -> Path:
         return self.folder / f"{index:06d}.slice"

@@ -74,7 +74,7 @@ class WorkFolder:
         """Make the recipe's folder, or rid it of what a kill left half written."""
         saved = self.saved_for(recipe)
         saved.folder.mkdir(exist_ok=True)
-        for path in (*saved.folder.glob(".*.part*"), *saved.folder.glob("result")):
+        for path in (*saved.folder.glob(".*.part*"), saved.result_path):
             path.unlink(missing_ok=True)
         with atomic_output(saved.folder / _RECIPE, overwrite=True) as temporary:
             temporary.write_text(json.dumps(recipe, indent=2))

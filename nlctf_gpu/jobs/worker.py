@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,12 +11,14 @@ from ..datatypes.geometry import Geometry
 from ..devices.base import Device
 from ..doctor.selfcheck import checked_device
 from ..errors import InputError, InputWarning
+from ..files.results import result_writer
 from ..files.scans import open_scan
 from ..inspection.statistics import ScanStatistics
-from ..methods.loop import Observer
 from ..solver.engine import Engine
+from ..solver.plan import Plan
 from ..solver.settings import Settings
-from .recipe import Contents, checksum, naming_slice, read_contents
+from ..support.wording import spans_text
+from .recipe import Checksums, Contents, checksums_of, naming_slice, read_contents
 from .saved import Checkpointer, SavedWork
 
 _KEPT_ENGINES = 4
@@ -30,14 +32,22 @@ class Reply:
     warnings: list[tuple[str, type[Warning]]]
 
 
+@dataclass(frozen=True)
+class SlicesSaved:
+    count: int
+
+
 Task: TypeAlias = Callable[["Worker"], Any]
 
 
 class Worker:
-    """One device, with the engines that it used last. It takes one task at a time."""
+    """One device, with the engines that it used last. It takes one task at a time.
 
-    def __init__(self, device: Device, observers: Sequence[Observer] = ()) -> None:
-        self.device, self.observers = device, observers
+    `progress` is told how many slices' worth of the current task is done.
+    """
+
+    def __init__(self, device: Device, progress: Callable[[float], object] = float) -> None:
+        self.device, self.progress = device, progress
         self._engines: dict[tuple[Geometry, str], Engine] = {}
 
     def engine(self, geometry: Geometry, settings: Settings) -> Engine:
@@ -70,32 +80,50 @@ def survey_scan(worker: Worker, path: Path) -> Contents:
         return read_contents(reader)
 
 
-def inspect_scan(worker: Worker, path: Path, settings: Settings) -> ScanStatistics:
+def inspect_scan(worker: Worker, path: Path, settings: Settings) -> tuple[Plan, ScanStatistics]:
     with open_scan(path) as reader:
         engine = worker.engine(reader.geometry, settings)
-        return engine.prepare(reader.read_slice, reader.slices or 1, reader.channels)
+        plan = engine.plan(reader.slices, reader.channels)
+        return plan, engine.prepare(reader.read_slice, reader.slices or 1, reader.channels)
 
 
-def reconstruct_slice(
+def reconstruct_part(
     worker: Worker,
     path: Path,
-    index: int,
-    expected_checksum: int,
-    settings: Settings,
+    plan: Plan,
+    part: int,
+    expected: Checksums,
     statistics: ScanStatistics,
     saved: SavedWork,
     checkpoint_seconds: float,
-) -> None:
+) -> SlicesSaved:
     if not saved.folder.is_dir():
         raise InputError(f"the folder {saved.folder} is gone, or a worker does not share its file system")
     with open_scan(path) as reader:
-        scan, slices = reader.read_slice(index), reader.slices
-    if checksum(scan) != expected_checksum:
-        raise InputError(f"{path} changed while it was being reconstructed: run again")
-    checkpointer = Checkpointer(saved, index, checkpoint_seconds)
-    with naming_slice(index, slices):
-        result = worker.engine(scan.geometry, settings).reconstruct(
-            scan, statistics, [checkpointer, *worker.observers], checkpointer.resumed
+        scan = plan.read(part, reader.read_slice, reader.read_part)
+        if checksums_of(reader, scan) != expected:
+            raise InputError(f"{path} changed while it was being reconstructed: run again")
+    checkpointer, span = Checkpointer(saved, part, checkpoint_seconds), plan.span(part)
+    with naming_slice(spans_text(span), plan.slices):
+        result = worker.engine(plan.geometry, plan.settings).reconstruct(
+            scan,
+            statistics,
+            [checkpointer],
+            checkpointer.resumed,
+            lambda share: worker.progress(share * len(span)),
+            plan.slab(part),
         )
     with worker.device.active():
-        saved.write_slice(index, replace(result, timings=checkpointer.with_earlier(result.timings)))
+        saved.write_slice(part, replace(result, timings=checkpointer.with_earlier(result.timings)))
+    return SlicesSaved(len(span))
+
+
+def join_parts(worker: Worker, plan: Plan, saved: SavedWork, inherited: dict[str, Any], output: Path) -> None:
+    """The result grows inside the work folder, where the next run clears away what a kill leaves of it."""
+    try:
+        with result_writer(saved.result_path, plan.slices, overwrite=True) as writer:
+            for part in range(plan.parts):
+                writer.write(plan.span(part).start, plan.placed(part, saved.read_slice(part, **inherited)))
+    except InputError as error:
+        cause = str(error).replace(str(saved.result_path), str(output))
+        raise InputError(f"{cause}. The slices are saved: run again with --resume") from None

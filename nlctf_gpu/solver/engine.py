@@ -1,4 +1,4 @@
-"""Reconstructing slice after slice of one geometry, with the set-up done once."""
+"""Reconstructing slice after slice, or slab after slab, of one geometry, with the set-up done once."""
 
 import platform
 import time
@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, Grid, resolve_grid
+from ..datatypes.geometry import ConeBeam, Geometry, Grid, resolve_grid, row_heights_mm
 from ..datatypes.result import Reconstruction
-from ..datatypes.scan import Scan
+from ..datatypes.scan import Scan, slice_of
 from ..devices.base import Device
 from ..doctor.selfcheck import require_working_kernels, require_working_projector
 from ..errors import InputError, InputWarning
@@ -25,7 +25,6 @@ from ..inspection.statistics import (
     measure_statistics,
     sample_slices,
 )
-from ..methods import METHODS
 from ..methods.base import Problem
 from ..methods.loop import Observer, Run, iterate
 from ..projection.system import System
@@ -35,15 +34,11 @@ from ..version import __version__
 from .corrections import corrected_problem
 from .exterior import confined
 from .misfit import verdict_on
+from .plan import Plan
 from .settings import Settings
+from .slabs import Slab
 
-_WORKING_SINOGRAMS = 8
-
-
-def slice_bytes(method: str, geometry: Geometry, grid: Grid, channels: int) -> int:
-    """An estimate of the peak memory that one slice takes."""
-    pixels, rays = grid.rows * grid.columns, geometry.views * geometry.detectors
-    return 4 * (channels + 2) * (METHODS[method].working_images * pixels + _WORKING_SINOGRAMS * rays)
+_MEMORY_SHARE = 0.5  # of a device's, for a slab; the rest is for libraries, the result and other programs
 
 
 class Engine:
@@ -52,7 +47,7 @@ class Engine:
     def __init__(self, device: Device, geometry: Geometry, settings: Settings) -> None:
         self.device, self.settings = device, settings
         self.grid = resolve_grid(geometry, settings.size, settings.pixel_mm)
-        self._method_type = METHODS[settings.method]
+        self._method_type = settings.method_type
         is_direct = self._method_type.iterations == 0
         self._iterations = 0 if is_direct else settings.iterations
         self._corrections = [name for name in settings.corrections if name in self._method_type.corrections]
@@ -61,34 +56,36 @@ class Engine:
             projector = "builtin"  # it takes the subsets anyway, and the record should name it
         require_working_kernels(device)
         require_working_projector(device, geometry, projector)
-        with device.active():
-            self._system = System(device, geometry, self.grid, projector)
+        self._geometry, self._projector = geometry, projector
+        self._system: System | None = None
 
-    @property
-    def most_iterations(self) -> int:
-        return self._method_type.iterations if self._iterations is None else self._iterations
-
-    def slice_bytes(self, channels: int) -> int:
-        return slice_bytes(self.settings.method, self._system.geometry, self.grid, channels)
-
-    def require_memory(self, channels: int) -> None:
-        image = f"{channels} channels of {self.grid.rows} x {self.grid.columns} pixels"
-        if channels * self.grid.rows * self.grid.columns > MAX_SLICE_VALUES:
-            raise InputError(f"{image} exceed the limit of {MAX_SLICE_VALUES} values: lower size (--size)")
+    def plan(self, rows: int | None, channels: int) -> Plan:
+        """The parts of a scan with this leading axis, each of which fits in the device's memory."""
+        plan = Plan(self._geometry, rows, channels, self.settings, _MEMORY_SHARE * self.device.total_bytes())
+        slab = plan.largest_slab()
+        shape = self.grid.shape if slab is None else slab.grid.shape
+        image = f"{channels} channels of {' x '.join(map(str, shape))} pixels"
+        remedy = "lower size (--size)"
+        if plan.thickness > 1:
+            remedy = f"set slab_slices (--slab-slices) below {plan.thickness}, {remedy}"
+        if channels * max(plan.values(slab)) > MAX_SLICE_VALUES:
+            raise InputError(f"{image} exceed the limit of {MAX_SLICE_VALUES} values: {remedy}")
         with self.device.active():
-            needed, free = self.slice_bytes(channels), self.device.free_bytes()
+            needed, free = plan.working_bytes(slab), self.device.free_bytes()
         if needed > free:
             raise InputError(
                 f"{self.settings.method} on {image} needs about {size_text(needed)} of memory, and "
-                f"{self.device.name} has {size_text(free)} free: lower size (--size), or use fewer channels"
+                f"{self.device.name} has {size_text(free)} free: {remedy}, or use fewer channels"
             )
+        return plan
 
     def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
-        """All that comes before the first slice of a scan: the checks, and what its slices share."""
-        self.require_memory(channels)
-        scans = sample_slices(read_slice, slices)
-        middle = scans[len(scans) // 2]
-        check_scan(replace(middle, sinogram=host_sinogram(middle)))
+        """The checks of a scan, and what all its parts share. A cone's `slices` are its rows."""
+        scans, geometry = sample_slices(read_slice, slices), self._geometry
+        judged = scans[len(scans) // 2]
+        if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
+            judged = read_slice(int(np.abs(row_heights_mm(geometry)).argmin()))
+        check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
         return measure_statistics(scans, self._corrections)
 
     def reconstruct(
@@ -98,17 +95,19 @@ class Engine:
         observers: Sequence[Observer] = (),
         resume: Run | None = None,
         progress: Callable[[float], object] = float,
+        slab: Slab | None = None,
     ) -> Reconstruction:
-        """One slice, with its volume left on the device. The state of `resume` may be on the host.
+        """One slice, or a slab from its part of the scan, with the volume left on the device.
 
-        `progress` is told the share of the work that is done.
+        The state of `resume` may be on the host. `progress` is told the share of the work that is done.
         """
         device, started = self.device, time.perf_counter()
         with device.active():
             device.seconds.clear()
-            pose = partial(self._problem, statistics)
+            system = self._system_of(scan.geometry, self.grid if slab is None else slab.grid)
+            pose = partial(self._problem, system, statistics)
             problem, corrected = corrected_problem(
-                pose, host_sinogram(scan), scan.valid, scan.geometry, statistics, self._corrections
+                pose, *_solver_arrays(scan), scan.geometry, statistics, self._corrections
             )
             problem.report_progress = progress
             method = self._method_type(problem, self.settings.options)
@@ -123,10 +122,12 @@ class Engine:
                 raise InputError(
                     "the image overflowed: check that the sinogram holds line integrals, not counts"
                 )
-            for channel in masked_channels(scan):
+            for channel in _masked_throughout(scan):
                 message = f"every ray of {channel_name(channel)} is masked in a slice, so its image is zero"
                 warnings.warn(message, InputWarning, stacklevel=2)
                 volume[channel] = 0.0
+            if slab is not None:
+                volume = slab.cut(volume)
             verdict = verdict_on(method, run, self._iterations)
             timings = {"total": time.perf_counter() - started, **device.seconds}
         noise = {
@@ -139,10 +140,10 @@ class Engine:
             self.grid.pixel_mm,
             geometry=scan.geometry,
             method=self.settings.method,
-            parameters=self._parameters(run.iteration),
+            parameters=self._parameters(run.iteration, system.projector.name),
             estimates=noise | method.estimates() | verdict | {"corrections": corrected},
             device=device.description,
-            versions=self._versions(),
+            versions=self._versions(system.projector.name),
             timings=timings,
             history={name: np.array(values) for name, values in run.history.items()},
             bins_kev=scan.bins_kev,
@@ -150,8 +151,18 @@ class Engine:
             metadata=dict(scan.metadata),
         )
 
-    def _problem(self, statistics: ScanStatistics, readings: np.ndarray, mask: np.ndarray | None) -> Problem:
-        device, system = self.device, self._system
+    def _system_of(self, geometry: Geometry, grid: Grid) -> System:
+        """Slices share one, and each slab has its own."""
+        if self._system is not None and (self._system.geometry, self._system.grid) != (geometry, grid):
+            self.close()
+        if self._system is None:
+            self._system = System(self.device, geometry, grid, self._projector)
+        return self._system
+
+    def _problem(
+        self, system: System, statistics: ScanStatistics, readings: np.ndarray, mask: np.ndarray | None
+    ) -> Problem:
+        device = self.device
         sinogram = device.asarray(readings)
         valid = None if mask is None or mask.all() else device.asarray(np.broadcast_to(mask, sinogram.shape))
         if self._method_type.iterations:
@@ -159,8 +170,8 @@ class Engine:
         margin = (system.grid.rows - self.grid.rows) // 2
         return Problem(system, sinogram, valid, statistics, self.settings.strength, margin)
 
-    def _parameters(self, iterations: int) -> dict[str, Any]:
-        rows, columns = self.grid.shape
+    def _parameters(self, iterations: int, projector: str) -> dict[str, Any]:
+        rows, columns = self.grid.rows, self.grid.columns
         return {
             "method": self.settings.method,
             "size": rows if rows == columns else [rows, columns],
@@ -168,12 +179,12 @@ class Engine:
             "iterations": iterations,
             "strength": self.settings.strength,
             "options": asdict(self.settings.options),
-            "projector": self._system.projector.name,
+            "projector": projector,
             "corrections": list(self.settings.corrections),
         }
 
-    def _versions(self) -> dict[str, str]:
-        libraries = ["numpy", "scipy"] + ["astra-toolbox"] * (self._system.projector.name == "astra")
+    def _versions(self, projector: str) -> dict[str, str]:
+        libraries = ["numpy", "scipy"] + ["astra-toolbox"] * (projector == "astra")
         versions = {"nlctf-gpu": __version__, "python": platform.python_version()}
         for library in libraries:
             try:
@@ -183,11 +194,37 @@ class Engine:
         return versions | self.device.versions()
 
     def close(self) -> None:
-        with self.device.active():
-            self._system.close()
+        system, self._system = self._system, None
+        if system is not None:
+            with self.device.active():
+                system.close()
 
     def __enter__(self) -> "Engine":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _has_a_plane(geometry: Geometry) -> bool:
+    """Whether some row of the detector sees one slice in all views."""
+    if not isinstance(geometry, ConeBeam):
+        return True
+    return not geometry.is_helical and np.abs(row_heights_mm(geometry)).min() <= geometry.row_pitch_mm
+
+
+def _solver_arrays(scan: Scan) -> tuple[np.ndarray, np.ndarray | None]:
+    """The sinogram and the mask on the host, with the channels first."""
+    sinogram, valid = host_sinogram(scan), scan.valid
+    if scan.slices is None:
+        return sinogram, valid
+    if valid is not None:
+        valid = np.broadcast_to(valid, sinogram.shape).swapaxes(0, 1)
+    return np.ascontiguousarray(sinogram.swapaxes(0, 1)), valid
+
+
+def _masked_throughout(scan: Scan) -> list[int]:
+    if scan.valid is None:
+        return []
+    in_rows = (set(masked_channels(slice_of(scan, row))) for row in range(scan.slices or 1))
+    return sorted(set.intersection(*in_rows))

@@ -7,8 +7,9 @@ from typing import Any
 from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
 from ..methods import METHODS
+from ..methods.base import Method
 from ..projection import PROJECTORS
-from ..support.arguments import one_of, positive_number, whole_number
+from ..support.arguments import MAX_SLICES, one_of, positive_number, whole_number
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Settings:
     options: Any = None
     projector: str = "auto"
     corrections: Any = CORRECTIONS
+    slices: int | None = None
+    slice_mm: float | None = None
+    slab_slices: int | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -35,8 +39,17 @@ class Settings:
         if self.iterations is not None:
             lowest = min(METHODS[self.method].iterations, 1)
             object.__setattr__(self, "iterations", whole_number(self.iterations, "iterations", lowest))
+        for name in ("slices", "slab_slices"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, whole_number(getattr(self, name), name, 1, MAX_SLICES))
+        if self.slice_mm is not None:
+            object.__setattr__(self, "slice_mm", positive_number(self.slice_mm, "slice_mm"))
         object.__setattr__(self, "options", _resolved_options(self.method, self.options))
         object.__setattr__(self, "corrections", _resolved_corrections(self.corrections))
+
+    @property
+    def method_type(self) -> type[Method[Any]]:
+        return METHODS[self.method]
 
 
 def _resolved_corrections(chosen: object) -> tuple[str, ...]:

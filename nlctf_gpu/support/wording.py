@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 MOST_LISTED = 32  # channels; of more, a few stand for the rest
+PERCENT_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"  # for tqdm
 _UNITS = ("bytes", "kB", "MB", "GB", "TB", "PB", "EB")
 
 

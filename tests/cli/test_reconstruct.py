@@ -104,9 +104,9 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     terminal = io.StringIO()
     terminal.isatty = lambda: True
     monkeypatch.setattr(sys, "stderr", terminal)
-    progress = Progress("tv", slices=4, steps=10)
+    progress = Progress("tv", slices=4)
     progress.add_slices(2, worked=False)
-    progress.reach_step(5)
+    progress.reach(0.5)
     progress.close()
     assert "\rtv:  62%|" in terminal.getvalue()
-    assert "25/40" in terminal.getvalue()
+    assert "2/4 slices" in terminal.getvalue()

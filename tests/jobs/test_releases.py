@@ -4,6 +4,7 @@ Each folder of `samples/` was written by that release, with `nlctf reconstruct s
 `finished.h5` to the end, and `out.h5` up to the first iteration of its second slice.
 """
 
+import json
 import shutil
 from pathlib import Path
 
@@ -11,12 +12,18 @@ import numpy as np
 import pytest
 
 import nlctf_gpu as nl
+from nlctf_gpu.jobs.recipe import RELEASE, flattened
+from nlctf_gpu.jobs.releases import as_released
+from nlctf_gpu.jobs.request import Request
+from nlctf_gpu.solver.settings import Settings
 from tests.commands import nlctf
 from tests.jobs.scans import names_in
 from tests.jobs.test_resume import counting_steps
 
+SAMPLES = Path(__file__).parent / "samples"
 
-@pytest.fixture(params=sorted((Path(__file__).parent / "samples").iterdir()), ids=lambda path: path.name)
+
+@pytest.fixture(params=sorted(SAMPLES.glob("[0-9]*")), ids=lambda path: path.name)
 def left(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "left")
 
@@ -31,10 +38,14 @@ def test_its_result_is_still_up_to_date(left):
     before = (left / "finished.h5").read_bytes()
     code, out, _ = reconstruct(left, "finished.h5", "--resume")
     assert (code, "up to date" in out) == (0, True)
-    for patch in 5, nl.NlctfOptions().patch:
+    assert "up to date" in reconstruct(left, "finished.h5", "--resume", "--corrections=none").out
+    theirs = nl.load(left / "finished.h5").parameters["options"]["patch"]
+    for patch in {4, nl.NlctfOptions().patch} - {theirs}:
         assert (
             "options.patch was" in reconstruct(left, "finished.h5", "--resume", f"--option=patch={patch}").err
         )
+    for flag in ("--option=sweeps=2", "--corrections=air", "--slice-mm=2"):
+        assert "was unset and is now" in reconstruct(left, "finished.h5", "--resume", flag).err
     assert (left / "finished.h5").read_bytes() == before
 
 
@@ -47,7 +58,8 @@ def test_its_work_is_finished_with_its_options(left):
     np.testing.assert_array_equal(ours.volume[0], theirs.volume[0])
     # Today's method finishes the second slice, on a grid so coarse that every edge rings.
     assert np.linalg.norm(ours.volume[1] - theirs.volume[1]) < 0.1 * np.linalg.norm(theirs.volume[1])
-    assert ours.parameters["options"] == theirs.parameters["options"]
+    assert ours.parameters["options"].items() >= theirs.parameters["options"].items()
+    assert ours.estimates["corrections"] == {}
     assert "up to date" in reconstruct(left, "out.h5", "--resume").out
 
 
@@ -74,3 +86,13 @@ def test_both_flags_renew_its_result(left):
     renewed = nl.load(left / "finished.h5")
     assert nl.NlctfOptions(**renewed.parameters["options"]) == nl.NlctfOptions()
     assert renewed.versions["nlctf-gpu"] == nl.__version__
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), json.loads((SAMPLES / "defaults-0.2.0.json").read_text()).items()
+)
+def test_no_default_has_changed_unnoticed(method, options):
+    """The file holds every method's options as that release had them."""
+    request, stored = Request(Settings(method)), {RELEASE: "0.2.0", "method": method}
+    stored |= {f"options.{name}": value for name, value in options.items()}
+    assert as_released(request, flattened(request.settings), stored) == stored

@@ -1,0 +1,116 @@
+"""How a scan becomes a result: in parts that are single slices, or the slabs of a volume."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..datatypes.geometry import ConeBeam, Geometry, resolve_grid, sinogram_shape
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
+from ..errors import InputError
+from ..methods import METHODS
+from ..methods.nlctf import NlctfOptions
+from ..support.arguments import MAX_SLICE_VALUES
+from .settings import Settings
+from .slabs import Slab, Volume
+
+_WORKING_SINOGRAMS = 8
+
+
+class Plan:
+    """`rows` is the length of the scan's leading axis, if it has one.
+
+    Unless the settings give the slabs' thickness, they are made to fit in `memory_bytes`.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        rows: int | None,
+        channels: int,
+        settings: Settings,
+        memory_bytes: float = math.inf,
+    ) -> None:
+        self.geometry, self.channels, self.settings = geometry, channels, settings
+        self._method_type = settings.method_type
+        is_cone = isinstance(geometry, ConeBeam)
+        is_deep = isinstance(settings.options, NlctfOptions) and getattr(settings.options, "depth", 0) > 1
+        self.is_volume = is_cone or (is_deep and rows is not None)
+        _require_suitable(settings, is_cone, rows, self.is_volume)
+        depth = settings.slices if is_cone else rows
+        self.grid = resolve_grid(geometry, settings.size, settings.pixel_mm, depth, settings.slice_mm)
+        self.slices = self.grid.slices
+        self._volume = Volume(geometry, self.grid, is_direct=self._method_type.iterations == 0)
+        self.thickness = 1
+        if self.is_volume:
+            chosen = settings.slab_slices or self._volume.thickness(self._bytes_if_allowed, memory_bytes)
+            self.thickness = min(chosen, self.grid.depth)
+        self.parts = self._volume.count(self.thickness)
+
+    def span(self, part: int) -> range:
+        """The result's slices that a part gives."""
+        return self._volume.span(part, self.parts)
+
+    def slab(self, part: int) -> Slab | None:
+        return self._volume.slab(self.span(part)) if self.is_volume else None
+
+    def largest_slab(self) -> Slab | None:
+        return max(self._volume.slabs(self.thickness), key=self.working_bytes) if self.is_volume else None
+
+    def read(
+        self, part: int, read_slice: Callable[[int], Scan], read_part: Callable[[slice, slice], Scan]
+    ) -> Scan:
+        slab = self.slab(part)
+        return read_slice(part) if slab is None else read_part(slab.rows, slab.views)
+
+    def values(self, slab: Slab | None) -> tuple[int, int]:
+        """The pixels and the rays of one channel of a slab, or of a slice."""
+        if slab is None:
+            return self.grid.rows * self.grid.columns, self.geometry.views * self.geometry.detectors
+        return math.prod(slab.grid.shape), math.prod(sinogram_shape(slab.geometry, slab.grid))
+
+    def working_bytes(self, slab: Slab | None) -> int:
+        """An estimate of the peak memory that a slab, or a slice, takes."""
+        pixels, rays = self.values(slab)
+        values = self._method_type.working_images * pixels + _WORKING_SINOGRAMS * rays
+        return 4 * (self.channels + 2) * values
+
+    def _bytes_if_allowed(self, slab: Slab) -> float:
+        is_allowed = self.channels * max(self.values(slab)) <= MAX_SLICE_VALUES
+        return self.working_bytes(slab) if is_allowed else math.inf
+
+    def placed(self, part: int, result: Reconstruction) -> Reconstruction:
+        """A part's result as a piece of the whole: with the slice axis, and the record of its place."""
+        if self.slices is None:
+            return result
+        is_cone, span = isinstance(self.geometry, ConeBeam), self.span(part)
+        record: dict[str, object] = {"slices": self.slices} if is_cone else {}
+        positions: np.ndarray | None = None
+        if is_cone or self.settings.slice_mm:
+            record["slice_mm"] = self.grid.slice_mm
+            positions = self.grid.slice_positions_mm[span.start : span.stop]
+        if self.is_volume:
+            record["slab_slices"] = self.thickness
+        return replace(
+            result,
+            volume=result.volume if self.is_volume else result.volume[None],
+            geometry=self.geometry,
+            parameters=result.parameters | record,
+            slice_positions_mm=positions,
+        )
+
+
+def _require_suitable(settings: Settings, is_cone: bool, rows: int | None, is_volume: bool) -> None:
+    if is_volume and not settings.method_type.handles_volumes:
+        able = ", ".join(name for name, method in METHODS.items() if method.handles_volumes)
+        raise InputError(f"{settings.method} works on single slices only. For a cone, choose from: {able}")
+    if settings.slices is not None and not is_cone:
+        raise InputError(
+            "slices (--slices) is for cone scans: any other scan gives a slice for each of its own"
+        )
+    if settings.slice_mm is not None and rows is None:
+        raise InputError(
+            "slice_mm (--slice-mm) is for cone scans and stacks, and this scan is a single slice"
+        )

@@ -1,0 +1,99 @@
+"""A volume as slabs of slices, each solved by itself from the rays that meet it.
+
+A slab is solved with some slices to spare on either side, for the prior, and on a grid that holds all that
+its rays cross. So nothing outside it, be it the next slab or the rest of a long object, lands inside it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..datatypes.coverage import holding_all_rays, rays_for
+from ..datatypes.geometry import ConeBeam, Geometry, Grid, covered_width_mm
+from ..datatypes.scan import part_of_geometry
+from ..errors import InputError
+from ..support.arrays import Array
+
+_OVERLAP = 8  # slices on either side
+_MODEST_BYTES = 2 * 10**9  # a slab of this size is not worth dividing
+_MOST_WORK = 1.5  # times that of the whole volume, unless memory forces more
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """It gives the result's slices from `first` up to `stop`, from these `rows` and `views` of the scan."""
+
+    first: int
+    stop: int
+    rows: slice
+    views: slice
+    geometry: Geometry  # of those rays
+    grid: Grid  # on which it is solved
+    start: int  # the slice of the result at which `grid` starts
+
+    def cut(self, volume: Array) -> Array:
+        """Its own slices of a solver's (channel, slice, row, column), with the slices first."""
+        return volume[:, self.first - self.start : self.stop - self.start].swapaxes(0, 1).copy()
+
+
+@dataclass(frozen=True)
+class Volume:
+    """What decides how a volume may be divided. A direct method needs nothing beyond a slab's own slices."""
+
+    geometry: Geometry
+    grid: Grid
+    is_direct: bool
+
+    def count(self, thickness: int) -> int:
+        """The fewest slabs of at most this many slices."""
+        return math.ceil(self.grid.depth / thickness)
+
+    def span(self, index: int, count: int) -> range:
+        """The slices of one of `count` slabs, which are as equal as can be."""
+        return range(self.grid.depth * index // count, self.grid.depth * (index + 1) // count)
+
+    def slabs(self, thickness: int) -> list[Slab]:
+        count = self.count(thickness)
+        return [self.slab(self.span(index, count)) for index in range(count)]
+
+    def thickness(self, slab_bytes: Callable[[Slab], float], memory_bytes: float) -> int:
+        """Slabs that fit in memory; and thinner ones while that costs little, to spread over the workers."""
+        thickness = self.grid.depth
+        largest = least_work = slab_bytes(self.slab(range(thickness)))
+        while thickness > 1 and largest > min(memory_bytes, _MODEST_BYTES):
+            thinner = min(math.ceil(self.grid.depth / math.ceil(1.2 * self.count(thickness))), thickness - 1)
+            sizes = [slab_bytes(slab) for slab in self.slabs(thinner)]
+            if largest <= memory_bytes and sum(sizes) > _MOST_WORK * least_work:
+                break
+            thickness, largest, least_work = thinner, max(sizes), min(least_work, sum(sizes))
+        return thickness
+
+    def slab(self, span: range) -> Slab:
+        geometry, grid, first, stop = self.geometry, self.grid, span.start, span.stop
+        overlap = 0 if self.is_direct else _OVERLAP
+        low, high = first - overlap, stop + overlap
+        if not isinstance(geometry, ConeBeam):
+            low, high = max(low, 0), min(high, grid.depth)
+            return Slab(first, stop, slice(low, high), slice(None), geometry, grid.slab(low, high), low)
+
+        # An iterative method takes the object to lie within the field of view, and not in its corners.
+        field_mm = max(covered_width_mm(geometry), max(grid.rows, grid.columns) * grid.pixel_mm) / 2
+        radius_mm = grid.corner_mm if self.is_direct else field_mm
+        if not len(rays_for(geometry, grid.slab(first, stop), radius_mm)[1]):
+            raise InputError(
+                f"no ray meets slices {first} to {stop - 1} of {grid.depth}: lower slices (--slices) or "
+                f"slice_mm (--slice-mm)"
+            )
+        rows, numbers = rays_for(geometry, grid.slab(low, high), radius_mm)
+        if geometry.is_helical:  # every row sweeps over every slice
+            rows, views = slice(0, geometry.rows), slice(int(np.min(numbers)), int(np.max(numbers)) + 1)
+        else:
+            views = slice(None)
+        part = part_of_geometry(geometry, rows, views)
+        assert isinstance(part, ConeBeam)
+        below, above = 0, stop - first
+        if not self.is_direct:
+            below, above = holding_all_rays(part, grid.slab(first, stop), radius_mm)
+        return Slab(first, stop, rows, views, part, grid.slab(first + below, first + above), first + below)
