@@ -10,6 +10,8 @@ from .outputs import print_table
 
 def info(file: Annotated[Path, typer.Argument(help="One of our files, or one to be imported.")]) -> None:
     """Describe a scan, a result or material maps, or list the arrays in another program's file."""
-    from ..files.description import describe_file
+    from ..files.description import describe_file, is_our_file
+    from ..importing.description import describe_foreign_file
 
-    print_table(describe_file(file), text_columns=2)
+    describe = describe_file if is_our_file(file) else describe_foreign_file
+    print_table(describe(file), text_columns=2)

@@ -1,7 +1,6 @@
 """What `nlctf info` says of a file. Of a stack it reads only the middle slice."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,6 @@ import h5py
 import numpy as np
 
 from ..datatypes.geometry import ConeBeam
-from ..importing.formats import open_contents
 from ..support.wording import channel_name, listed_channels
 from . import hdf5, maps, results, scans
 from .guards import readable_file
@@ -17,13 +15,10 @@ from .images import Images, images_of, slice_spacing_mm
 from .readers import Reader, open_any
 from .summary import describe_beam, describe_fit, describe_geometry
 
-_MOST_ITEMS = 200
 _WORDED = ("corrections", "misfit", "settled")  # by describe_fit
 
 
 def describe_file(path: Path) -> list[tuple[str, str]]:
-    if not is_our_file(path):
-        return _describe_other(path)
     with open_any(path) as reader:
         if isinstance(reader, scans.ScanReader):
             return list(_describe_scan(reader).items())
@@ -40,21 +35,6 @@ def is_our_file(path: Path) -> bool:
         if file.userblock_size or (kind == "scan" and "geometry" not in file):  # the first is MATLAB's header
             return False
         return kind is not None or maps.holds_maps(file)
-
-
-def _describe_other(path: Path) -> list[tuple[str, str]]:
-    with ExitStack() as handles:
-        contents = open_contents(str(path), handles)
-        items = [item for item in contents.items if item.dangling or item.is_numeric]
-        items.sort(key=lambda item: (not item.dangling, -len(item.lengths)))
-        lines = [("format", f"{contents.format}; `nlctf import` turns it into a scan")]
-        for item in items[:_MOST_ITEMS]:
-            if item.dangling:
-                lines.append((item.name, "a link to something that is missing"))
-            else:
-                value = f"{item.shape} {item.dtype.name}" if item.lengths else f"{item.scalar():g}"
-                lines.append((item.name, f"{value} {item.units}"))
-    return lines + [("...", f"{len(items) - _MOST_ITEMS} more")] * (len(items) > _MOST_ITEMS)
 
 
 def _describe_scan(reader: scans.ScanReader) -> dict[str, str]:
