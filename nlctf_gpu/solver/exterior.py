@@ -2,10 +2,12 @@
 
 import math
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.geometry import Grid, ParallelBeam, ray_distances_mm, ray_spacing_mm
+from ..datatypes.coverage import holding_all_rays
+from ..datatypes.geometry import ConeBeam, Grid, ParallelBeam, ray_distances_mm, ray_spacing_mm
 from ..methods.sart import SartOptions, SartPass
 from ..projection.system import System
 from ..support.arrays import Array, to_numpy
@@ -25,29 +27,36 @@ def confined(system: System, sinogram: Array) -> tuple[System, Array]:
     """
     device, geometry, grid = system.device, system.geometry, system.grid
     total = sinogram.sum(axis=0, keepdims=True)
-    reach_mm = _reach_mm(system, to_numpy(total[0].mean(axis=0)))
-    if reach_mm <= (min(grid.shape) / 2 + 1) * grid.pixel_mm:
+    reach_mm = _reach_mm(system, to_numpy(total.mean(axis=-2)).reshape(-1, geometry.detectors))
+    sides = grid.shape[-2:]
+    if reach_mm <= (min(sides) / 2 + 1) * grid.pixel_mm:
         return system, sinogram
 
     pixel_mm = max(grid.pixel_mm, ray_spacing_mm(geometry))
-    margin = max(math.ceil(_MARGIN * pixel_mm / grid.pixel_mm), max(grid.shape) // 16)
-    margin = min(margin, max(max(grid.shape) // 4, _MARGIN))
+    margin = max(math.ceil(_MARGIN * pixel_mm / grid.pixel_mm), max(sides) // 16)
+    margin = min(margin, max(max(sides) // 4, _MARGIN))
     # Equal parity lines the grids up where their pixels are alike.
-    rows, columns = (2 * math.ceil(reach_mm / pixel_mm) + side % 2 for side in grid.shape)
-    wide = System(device, geometry, Grid(rows, columns, pixel_mm), system.projector_choice)
+    rows, columns = (2 * math.ceil(reach_mm / pixel_mm) + side % 2 for side in sides)
+    wide_grid, first = replace(grid, rows=rows, columns=columns, pixel_mm=pixel_mm), 0
+    if isinstance(geometry, ConeBeam):  # farther out, its rays reach higher
+        first, stop = holding_all_rays(geometry, wide_grid, reach_mm)
+        wide_grid = wide_grid.slab(first, stop)
+    wide = System(device, geometry, wide_grid, system.projector_choice)
     with device.stage("data"), closing(wide):
         image = _quick_image(wide, sinogram)
         wide_misfit = _misfit(wide, image.sum(axis=0, keepdims=True), total)
         if _misfit(system, _quick_image(system, total), total) < 1.1 * wide_misfit:
             return system, sinogram  # the object only fills the corners of the grid
-        framed = system.on_grid(Grid(grid.rows + 2 * margin, grid.columns + 2 * margin, grid.pixel_mm))
+        framed = system.on_grid(replace(grid, rows=grid.rows + 2 * margin, columns=grid.columns + 2 * margin))
         image = _smoothed_beyond_field(image, wide)
-        inside = framed.projector.forward(_resampled(image, wide, framed.grid))
+        level = image if grid.slices is None else image[:, -first : grid.slices - first]
+        inside = framed.projector.forward(_resampled(level, wide, framed.grid))
         return framed, sinogram - wide.projector.forward(image) + inside
 
 
-def _reach_mm(system: System, profile: np.ndarray) -> float:
-    """How far from the axis the object may extend, from its mean line integral at each element."""
+def _reach_mm(system: System, profiles: np.ndarray) -> float:
+    """How far from the axis the object may extend, from its mean line integral at each row and element."""
+    profile = profiles.max(axis=0)
     geometry, distances = system.geometry, np.abs(ray_distances_mm(system.geometry))
     is_object = profile > _SIGNIFICANT * np.abs(profile).max()
     is_object[1:] &= is_object[:-1].copy()  # one hot element is no object
@@ -55,7 +64,10 @@ def _reach_mm(system: System, profile: np.ndarray) -> float:
     if not is_object.any():
         return 0.0
     reach_mm = float(distances[is_object].max())
-    if reach_mm <= min(system.grid.shape) / 2 * system.grid.pixel_mm and not is_object[distances.argmax()]:
+    if (
+        reach_mm <= min(system.grid.shape[-2:]) / 2 * system.grid.pixel_mm
+        and not is_object[distances.argmax()]
+    ):
         return 0.0
     reach_mm *= _WIDENING if is_object[distances.argmax()] else 1.25
     return (
@@ -79,20 +91,18 @@ def _misfit(system: System, image: Array, sinogram: Array) -> float:
 
 def _smoothed_beyond_field(image: Array, system: System) -> Array:
     """Few views see beyond the field of view, so the detail there is mostly streaks."""
-    device, grid = system.device, system.grid
+    device, grid, sides = system.device, system.grid, system.grid.shape[-2:]
     frequency = np.hypot(np.fft.fftfreq(grid.rows)[:, None], np.fft.rfftfreq(grid.columns))
-    spectrum = device.rfftn(image, grid.shape) * device.asarray(np.exp(-2 * (np.pi * _BLUR * frequency) ** 2))
-    down, across = (np.arange(side) - (side - 1) / 2 for side in grid.shape)
+    spectrum = device.rfftn(image, sides) * device.asarray(np.exp(-2 * (np.pi * _BLUR * frequency) ** 2))
+    down, across = (np.arange(side) - (side - 1) / 2 for side in sides)
     beyond = np.hypot(down[:, None], across) - np.abs(ray_distances_mm(system.geometry)).max() / grid.pixel_mm
-    return image + device.asarray(np.clip(beyond / _BLUR, 0, 1)) * (
-        device.irfftn(spectrum, grid.shape) - image
-    )
+    return image + device.asarray(np.clip(beyond / _BLUR, 0, 1)) * (device.irfftn(spectrum, sides) - image)
 
 
 def _resampled(image: Array, source: System, grid: Grid) -> Array:
     """`image` on `grid`, by linear interpolation, and zero beyond its own border."""
     device = source.device
-    for count, old_count in zip(grid.shape, source.grid.shape, strict=True):
+    for count, old_count in zip(grid.shape[-2:], source.grid.shape[-2:], strict=True):
         places = (np.arange(count) - (count - 1) / 2) * grid.pixel_mm / source.grid.pixel_mm + (
             old_count - 1
         ) / 2
@@ -100,5 +110,6 @@ def _resampled(image: Array, source: System, grid: Grid) -> Array:
         places = places.clip(0, old_count - 1)
         lower = np.minimum(places.astype(np.int32), old_count - 2)
         share, below = device.asarray(places - lower)[:, None], device.xp.asarray(lower)
-        image = ((image[:, below] * (1 - share) + image[:, below + 1] * share) * is_inside).transpose(0, 2, 1)
+        image = image[..., below, :] * (1 - share) + image[..., below + 1, :] * share
+        image = (image * is_inside).swapaxes(-2, -1)
     return image
