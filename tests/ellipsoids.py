@@ -17,7 +17,8 @@ def cone(detectors=48, rows=40, views=60, turns=1.0, feed_mm=0.0, **more):
     """A geometry whose field of view is about 29 mm wide. `feed_mm` is the source's rise in a turn."""
     angles = np.arange(views) * 360 * turns / views
     heights = (angles - angles.mean()) / 360 * feed_mm + more.pop("source_z_mm", 0)
-    return nl.ConeBeam(60, 120, 60 / detectors, detectors, angles, rows=rows, source_z_mm=heights, **more)
+    pitch_mm = more.pop("detector_pitch_mm", 60 / detectors)
+    return nl.ConeBeam(60, 120, pitch_mm, detectors, angles, rows=rows, source_z_mm=heights, **more)
 
 
 def ray_ends(geometry):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .geometry import ConeBeam, Grid, row_heights_mm, source_heights_mm
+from .geometry import ConeBeam, Grid, row_heights_mm, row_spacing_mm, source_heights_mm
 
 _NEAREST = 0.02  # of the source's distance: the projectors ignore what is nearer to the source
 
@@ -52,6 +52,14 @@ def holding_all_rays(geometry: ConeBeam, grid: Grid, radius_mm: float | None = N
     heights_mm = crossed_heights_mm(geometry, grid.corner_mm if radius_mm is None else radius_mm)
     low, high = (np.array(heights_mm) - grid.slice_positions_mm[0]) / grid.slice_mm
     return min(math.floor(low + 1e-6), 0), max(math.ceil(high - 1e-6) + 1, grid.depth)
+
+
+def views_of_the_axis(geometry: ConeBeam) -> float:
+    """How many views see a point of the axis: the median over the points that the source passes."""
+    heights_mm = np.sort(source_heights_mm(geometry))
+    half_mm = geometry.rows * row_spacing_mm(geometry) / 2
+    first, stop = (np.searchsorted(heights_mm, heights_mm + shift) for shift in (-half_mm, half_mm))
+    return float(np.median(stop - first))
 
 
 def _ends_mm(geometry: ConeBeam) -> np.ndarray:

@@ -65,11 +65,6 @@ class _Beam:
     def _edges_mm(self) -> np.ndarray:
         return np.array([-0.5, 0.5]) * self.detectors * self.detector_pitch_mm
 
-    def _elements_mm(self) -> np.ndarray:
-        """Each element's position along the detector, from the foot of the central ray."""
-        steps = np.arange(self.detectors) - (self.detectors - 1) / 2
-        return steps * self.detector_pitch_mm + self.detector_offset_mm
-
     def _fan_angles(self, positions_mm: np.ndarray) -> np.ndarray:
         """The angle in radians from the central ray to the rays that meet these positions."""
         return np.zeros_like(positions_mm)
@@ -222,9 +217,15 @@ GEOMETRY_KINDS: dict[str, type[Geometry]] = {
 }
 
 
+def element_positions_mm(geometry: Geometry) -> np.ndarray:
+    """Each element's position along the detector, from the foot of the central ray."""
+    steps = np.arange(geometry.detectors) - (geometry.detectors - 1) / 2
+    return steps * geometry.detector_pitch_mm + geometry.detector_offset_mm
+
+
 def fan_angles(geometry: Geometry) -> np.ndarray:
     """Each element's angle from the central ray, in radians."""
-    return geometry._fan_angles(geometry._elements_mm())
+    return geometry._fan_angles(element_positions_mm(geometry))
 
 
 def ray_distances_mm(geometry: Geometry) -> np.ndarray:
@@ -232,7 +233,7 @@ def ray_distances_mm(geometry: Geometry) -> np.ndarray:
 
     At view angle t the ray is the line x cos(a) + y sin(a) = s, with a = t - fan angle.
     """
-    return geometry._ray_distances_mm(geometry._elements_mm())
+    return geometry._ray_distances_mm(element_positions_mm(geometry))
 
 
 def ray_spacing_mm(geometry: Geometry) -> float:

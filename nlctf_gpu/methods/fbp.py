@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..projection.fbp import WINDOWS
+from ..projection.ramp import WINDOWS
 from ..support.arguments import one_of
 from .base import Method, State
 

@@ -1,15 +1,17 @@
 """Forward and back projection, and FBP."""
 
 import logging
-import math
+from dataclasses import replace
 
-from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam
+from ..datatypes.geometry import ConeBeam, CurvedFanBeam, Geometry, Grid, ParallelBeam
 from ..devices.base import Device
 from ..errors import InputError
 from ..support.arguments import one_of
 from .astra import AstraProjector, load_astra
 from .base import Projector
 from .builtin import BuiltinProjector
+from .cone import ConeProjector
+from .stack import StackProjector
 
 PROJECTORS = ("auto", "astra", "builtin")
 _SOURCE_CLEARANCE = 0.02  # of its distance from the axis, as in project_back.cu
@@ -22,6 +24,10 @@ def make_projector(device: Device, geometry: Geometry, grid: Grid, choice: str =
 
     Under "auto", ordered subsets always go to ours: every call of ASTRA allocates, and blocks the host.
     """
+    if isinstance(geometry, ConeBeam):
+        return ConeProjector(device, geometry, grid)
+    if grid.slices is not None:
+        return StackProjector(make_projector(device, geometry, replace(grid, slices=None), choice), grid)
     if one_of(choice, PROJECTORS, "projector") == "astra":
         return AstraProjector(device, geometry, grid)
     ours = BuiltinProjector(device, geometry, grid)
@@ -48,5 +54,4 @@ def _clears_the_source(geometry: Geometry, grid: Grid) -> bool:
     """ASTRA's back projection has no bound at the source, and changes sign behind it."""
     if isinstance(geometry, ParallelBeam):
         return True
-    corner_mm = math.hypot(grid.rows, grid.columns) / 2 * grid.pixel_mm
-    return corner_mm <= (1 - _SOURCE_CLEARANCE) * geometry.source_to_origin_mm
+    return grid.corner_mm <= (1 - _SOURCE_CLEARANCE) * geometry.source_to_origin_mm

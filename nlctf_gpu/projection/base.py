@@ -4,24 +4,36 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, fan_angles, ray_spacing_mm, with_views
+from ..datatypes.geometry import (
+    ConeBeam,
+    CurvedFanBeam,
+    Geometry,
+    Grid,
+    fan_angles,
+    ray_spacing_mm,
+    row_heights_mm,
+    row_spacing_mm,
+    with_views,
+)
 from ..devices.base import Device
 from ..support.arrays import Array
+from .resampling import widened
 
 CM_PER_MM = 0.1
 
 
 class Projector(ABC):
-    """Between float32 images, (channel, row, column) in 1/cm, and sinograms, (channel, view, detector)."""
+    """Between float32 images, (channel, row, column) in 1/cm, and sinograms, (channel, view, detector).
+
+    For a volume they are (channel, slice, row, column) and (channel, row, view, detector).
+    """
 
     name: str
 
     def __init__(self, device: Device, geometry: Geometry, grid: Grid) -> None:
         self.device, self.geometry, self.grid = device, geometry, grid
         self._subsets: dict[int, list[Projector]] = {}
-        # Rays crowd together towards the ends of a flat detector, and a curved one is nearer there.
-        power = 1 if isinstance(geometry, CurvedFanBeam) else -1
-        self._obliquity = device.asarray(np.cos(fan_angles(geometry)) ** power)
+        self._obliquity = device.asarray(obliquity(geometry))
 
     @abstractmethod
     def forward(self, image: Array) -> Array:
@@ -33,18 +45,8 @@ class Projector(ABC):
 
     def _prepared_for_pixels(self, sinogram: Array) -> Array:
         """The sinogram that makes pixel-driven back projection nearest to the transpose of Joseph's."""
-        weighted = sinogram * self._obliquity
         reach = self.grid.pixel_mm / ray_spacing_mm(self.geometry)
-        if reach < 1.25:
-            return weighted
-        # A wide pixel meets many rays, and interpolation alone would sample just two of them.
-        taps = 1 - np.arange(np.ceil(reach)) / reach
-        taps /= 2 * taps.sum() - taps[0]
-        smooth = weighted * float(taps[0])
-        for shift, tap in enumerate(taps[1 : self.geometry.detectors].tolist(), start=1):
-            smooth[..., shift:] += tap * weighted[..., :-shift]
-            smooth[..., :-shift] += tap * weighted[..., shift:]
-        return smooth
+        return widened(sinogram * self._obliquity, reach, axis=-1)
 
     def subsets(self, count: int) -> list["Projector"]:
         """Projectors of the views `i::count`, for each i."""
@@ -60,3 +62,21 @@ class Projector(ABC):
         while self._subsets:
             for subset in self._subsets.popitem()[1]:
                 subset.close()
+
+
+def obliquity(geometry: Geometry) -> np.ndarray:
+    """Rays crowd together towards the edges of a flat detector, and a curved one is nearer there."""
+    if isinstance(geometry, ConeBeam):
+        rises = row_heights_mm(geometry)[:, None, None] / geometry.source_to_detector_mm
+        return np.hypot(1 / np.cos(fan_angles(geometry)), rises)
+    return np.cos(fan_angles(geometry)) ** (1 if isinstance(geometry, CurvedFanBeam) else -1)
+
+
+def rows_a_slice(geometry: Geometry, grid: Grid) -> float:
+    """The detector rows that see one slice at the axis."""
+    return grid.slice_mm / row_spacing_mm(geometry) if isinstance(geometry, ConeBeam) else 1.0
+
+
+def path_in_one_view(geometry: Geometry, grid: Grid) -> float:
+    """The length in cm of all of a view's rays within a pixel or voxel at the axis."""
+    return grid.pixel_mm**2 / ray_spacing_mm(geometry) * rows_a_slice(geometry, grid) * CM_PER_MM

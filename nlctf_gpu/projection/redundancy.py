@@ -32,6 +32,16 @@ def ray_weights(geometry: Geometry, measured_mm: tuple[float, float]) -> np.ndar
     return steps * own / np.maximum(own + opposite, 1e-300)
 
 
+def detector_shares(distances: np.ndarray, measured_mm: tuple[float, float]) -> np.ndarray:
+    """Each ray's share of its line in a full turn: a half, unless the detector is far off centre."""
+    own, opposite = (_detector_trust(sign * distances, measured_mm) for sign in (1, -1))
+    return own / np.maximum(own + opposite, 1e-300)
+
+
+def is_off_centre(low_mm: float, high_mm: float) -> bool:
+    return abs(low_mm + high_mm) >= 0.05 * (high_mm - low_mm)
+
+
 def _smooth_step(x: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(x, 0, 1)) ** 2
 
@@ -48,7 +58,7 @@ def _angular_trust(angles: np.ndarray, hole_starts: np.ndarray, hole_lengths: np
 def _detector_trust(distances: np.ndarray, measured_mm: tuple[float, float]) -> np.ndarray:
     """1 on a centred detector. On one that is far off centre, it falls to 0 at the short end."""
     low, high = measured_mm
-    if abs(low + high) < 0.05 * (high - low):
+    if not is_off_centre(low, high):
         return np.ones_like(distances)
     short_end = max(min(-low, high), 1e-9)
     inwards = distances - low if high > -low else high - distances

@@ -4,12 +4,15 @@ from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, TypeVar
 
-from ..datatypes.geometry import Geometry, Grid, ray_spacing_mm
+import numpy as np
+
+from ..datatypes.coverage import views_of_the_axis
+from ..datatypes.geometry import ConeBeam, Geometry, Grid
 from ..devices.base import Device
 from ..support.arrays import Array
 from . import make_projector
-from .base import CM_PER_MM
-from .fbp import Fbp
+from .base import CM_PER_MM, path_in_one_view, rows_a_slice
+from .fbp import Inverse, make_fbp
 
 T = TypeVar("T")
 
@@ -23,24 +26,41 @@ class System:
         self._others: dict[Grid, System] = {}
 
     @cached_property
-    def fbp(self) -> Fbp:
-        return Fbp(self.device, self.geometry, self.grid)
+    def fbp(self) -> Inverse:
+        return make_fbp(self.device, self.geometry, self.grid)
+
+    @cached_property
+    def views_of_a_pixel(self) -> float:
+        """The number of views that see a typical pixel: all of them, except on a helix."""
+        geometry = self.geometry
+        return views_of_the_axis(geometry) if isinstance(geometry, ConeBeam) else geometry.views
 
     @cached_property
     def gain(self) -> float:
-        """H'H responds to a point with gain / (pi r), where r is the distance in pixels."""
-        pixel_mm = self.grid.pixel_mm
-        return self.geometry.views * (pixel_mm * CM_PER_MM) ** 2 * pixel_mm / ray_spacing_mm(self.geometry)
+        """H'H responds to a point with gain / (pi r), where r is the distance in pixels.
 
-    @property
+        In a cone that is the sum over the slices, which share it as `depth_response` says.
+        """
+        one_view = path_in_one_view(self.geometry, self.grid)
+        return self.views_of_a_pixel * one_view * self.grid.pixel_mm * CM_PER_MM
+
+    def depth_response(self, frequency: np.ndarray) -> np.ndarray:
+        """The factor on H'H at frequencies along z, in cycles a slice. Only a cone's rays mix slices."""
+        if not isinstance(self.geometry, ConeBeam):
+            return np.ones_like(frequency)
+        reach = max(1 / rows_a_slice(self.geometry, self.grid), 1.0)
+        return sum(np.sinc((frequency + alias) * reach) ** 4 for alias in (-1, 0, 1))
+
+    @cached_property
     def centre_response(self) -> float:
         """The diagonal of H'H: two linear interpolations overlap by two thirds."""
-        return self.gain * 2 / 3
+        return self.gain * 2 / 3 * float(self.depth_response(np.fft.fftfreq(256)).mean())
 
     def mean_over_rays(self, values: Array) -> Array:
-        """For each pixel, the sum of the values on its rays, over the number of views."""
-        one_view = self.grid.pixel_mm**2 / ray_spacing_mm(self.geometry) * CM_PER_MM
-        return self.projector.back(values) / (self.geometry.views * one_view)
+        """For each pixel, the sum of the values on its rays, over `views_of_a_pixel`."""
+        return self.projector.back(values) / (
+            self.views_of_a_pixel * path_in_one_view(self.geometry, self.grid)
+        )
 
     def keep(self, key: Hashable, build: Callable[[], T]) -> T:
         """`build()`, run only for the first slice that asks for `key`."""

@@ -1,0 +1,65 @@
+// Joseph's forward projection in a cone: each ray takes one bilinear sample from every row or every column of
+// the volume. A task is a block of elements, views and detector rows. The caller adds each ray's obliquity.
+#include "pillar_sums.h"
+
+// An element's rays as seen along the axis: where they cross line 0, and the change a line.
+struct Rays {
+    float place[PILLARS], place_step[PILLARS], depth[PILLARS], depth_step[PILLARS];
+    float length[PILLARS];  // the depth that they travel from line to line
+    float crosses_rows[PILLARS], source_z[PILLARS], lowest_z[PILLARS];
+};
+
+// x and y are in pixels, z in slices from the middle, and depths in the source's distance, which is 1 / `nearness`.
+// At depth 1, element 0 of row 0 lies `first_across` beside the axis and `first_rise` above the source. An element
+// adds `element_across` and `element_rise`, and a row adds `row_rise`.
+KERNEL cone_forward(TASKS, const float* voxel_pillars, int slices, int rows, int columns, const float* view_cos,
+                    const float* view_sin, const float* source_z, int views, int detectors, int detector_rows,
+                    float nearness, float axis_offset, float first_across, float element_across, float first_rise,
+                    float element_rise, float row_rise, float scale, float* sinogram) {
+    TEAM_MEMORY(Aims, aims, 0);
+    TEAM_MEMORY(Rays, rays, 1);
+    TEAM_MEMORY(Sums, sums, 2);
+    FOR_TASKS(task) {
+        const Block block = block_of(task, detector_rows, views, detectors);
+        const int count = block.lines_here * WIDTH;
+        FOR_EACH(i, count) {
+            const int view = block.first_line + i / WIDTH, element = block.first_place + i % WIDTH;
+            const float cos_t = view_cos[view], sin_t = view_sin[view];
+            const float across = first_across + element * element_across, fan = (across + axis_offset) * nearness;
+            // The ray at depth 1 and its direction, both as (column, row).
+            const float column = 0.5f * (columns - 1) + across * cos_t, row = 0.5f * (rows - 1) - across * sin_t;
+            const float rightwards = fan * cos_t - sin_t, downwards = -fan * sin_t - cos_t;
+            const bool crosses_rows = absolute(downwards) >= absolute(rightwards);
+            const float travel = 1.0f / (crosses_rows ? downwards : rightwards), line = crosses_rows ? row : column;
+            rays.place_step[i] = travel * (crosses_rows ? rightwards : downwards);
+            rays.place[i] = (crosses_rows ? column : row) - line * rays.place_step[i];
+            rays.depth_step[i] = travel * nearness;
+            rays.depth[i] = 1.0f - line * rays.depth_step[i];
+            rays.length[i] = element < detectors ? absolute(travel) : 0.0f;
+            rays.crosses_rows[i] = crosses_rows;
+            rays.source_z[i] = source_z[view] + 0.5f * (slices - 1);
+            rays.lowest_z[i] = first_rise + element * element_rise + block.bottom * row_rise;
+        }
+        clear_sums(sums, count, block.tall);
+        team_sync();
+        for (int first_line = 0; first_line < larger(rows, columns); first_line += BAND) {
+            const int lines = smaller(BAND, larger(rows, columns) - first_line);
+            add_band(sums, aims, count, block.tall, {voxel_pillars, slices, false}, lines,
+                     [&](int in_band, int i, Pack& start, Pack& slope) {
+                const int line = first_line + in_band;
+                const auto crosses_rows = load(rays.crosses_rows + i) > 0.0f;
+                const Pack depth = load(rays.depth + i) + (float)line * load(rays.depth_step + i);
+                const Pack spare_lines = (crosses_rows ? splat(rows) : splat(columns)) - (float)line;
+                const Pack weight = zero_unless(depth > NEAREST_DEPTH, zero_unless(spare_lines > 0.0f, load(rays.length + i)));
+                Blend blend = blend_at(load(rays.place + i) + (float)line * load(rays.place_step + i),
+                                       crosses_rows ? splat(columns) : splat(rows), weight);
+                blend.left_pillar = crosses_rows ? blend.left_pillar + line * columns : blend.left_pillar * columns + line;
+                blend.right_pillar = crosses_rows ? blend.right_pillar + line * columns : blend.right_pillar * columns + line;
+                start = load(rays.source_z + i) + load(rays.lowest_z + i) * depth;
+                slope = row_rise * larger(depth, splat(NEAREST_DEPTH));
+                return blend;
+            });
+        }
+        write_sums(sums, block, scale, sinogram);
+    }
+}

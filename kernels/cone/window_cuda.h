@@ -1,0 +1,18 @@
+// The values of two blended pillars at and above an index, on CUDA: neighbouring threads read neighbouring values.
+// window_host.h offers the same names.
+#include "common.h"
+
+struct Neighbours {
+    Pack below, above;
+};
+
+template <class Body>
+INLINE void with_window(IntPack index, float, Body body) {
+    body([&](const float* lefts, const float* rights, float left, float right) {
+        return Neighbours{lefts[index] * left + rights[index] * right,
+                          lefts[index + 1] * left + rights[index + 1] * right};
+    });
+}
+
+template <class Values>
+INLINE Values first_lane(Values values) { return values; }
