@@ -19,8 +19,9 @@ from ..priors.dictionary import coding_kernel
 from ..priors.groups import group_kernel
 from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import TV_KERNEL
+from ..projection import cone, helix
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
-from . import answers, samples, spectral
+from . import answers, cones, samples, spectral
 from .samples import Sizes
 
 
@@ -61,6 +62,24 @@ CATALOGUE = {
         lambda channels: [back_kernel(bundle_width(channels), curved) for curved in (False, True)],
         Job(answers.project_back, 0.03),
         Job(samples.project_back, 1e-4),
+    ),
+    "stack_pillars": Entry(
+        lambda channels: [cone.STACK_KERNEL], Job(cones.forward_answer, 0.03), Job(cones.forward_sample, 1e-4)
+    ),
+    "cone_forward": Entry(
+        lambda channels: [cone.forward_kernel(cone.group_size(channels))],
+        Job(cones.forward_answer, 0.03),
+        Job(cones.forward_sample, 1e-4),
+    ),
+    "cone_back": Entry(
+        lambda channels: [cone.back_kernel(cone.group_size(channels))],
+        Job(cones.back_answer, 0.04),
+        Job(cones.back_sample, 1e-4),
+    ),
+    "helix_back": Entry(
+        lambda channels: [helix.helix_kernel(cone.group_size(channels))],
+        Job(cones.helix_answer, 0.05),
+        Job(cones.helix_sample, 1e-4),
     ),
     "tv_step": Entry(lambda channels: [TV_KERNEL], Job(answers.tv_step, 0.005), Job(samples.tv_step, 1e-4)),
     "match_patches": Entry(

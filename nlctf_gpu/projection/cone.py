@@ -22,7 +22,7 @@ from ..support.arrays import Array
 from .base import CM_PER_MM, Projector, path_in_one_view, rows_a_slice
 from .resampling import framed, sheared, widened, widening
 
-MOST_CHANNELS = 4  # in one launch
+_MOST_CHANNELS = 4  # in one launch
 _RUN = 32
 _SPARE_VALUES = 32  # the host reads whole registers
 STACK_KERNEL = Kernel("stack_pillars", (("RUN", _RUN),), threads=256)
@@ -191,9 +191,26 @@ class ConeProjector(ConePair):
         return self.device.xp.asarray(np.array(ranges, np.int32))
 
 
+def view_vectors(geometry: ConeBeam) -> np.ndarray:
+    """(4, view, xyz) in mm: the source, the detector's centre, and its steps to the next element and row."""
+    angles, tilt = np.radians(geometry.angles_deg)[:, None], math.radians(geometry.tilt_deg)
+    along = np.hstack([np.cos(angles), np.sin(angles), 0 * angles])
+    onwards, up = np.hstack([-np.sin(angles), np.cos(angles), 0 * angles]), np.array([0.0, 0.0, 1.0])
+    source = -geometry.source_to_origin_mm * onwards - geometry.axis_offset_mm * along
+    source += source_heights_mm(geometry)[:, None] * up
+    along, up = along * math.cos(tilt) + up * math.sin(tilt), up * math.cos(tilt) - along * math.sin(tilt)
+    centre = source + geometry.source_to_detector_mm * onwards
+    centre += geometry.detector_offset_mm * along + geometry.row_offset_mm * up
+    return np.stack([source, centre, geometry.detector_pitch_mm * along, geometry.row_pitch_mm * up])
+
+
+def group_size(channels: int) -> int:
+    """For as few launches as the kernels allow, of about equal size."""
+    return math.ceil(channels / math.ceil(channels / _MOST_CHANNELS))
+
+
 def channel_groups(source: Array, target: Array) -> Iterator[tuple[Array, Array]]:
-    """As few groups as the kernels allow, of about equal size."""
-    size = math.ceil(len(source) / math.ceil(len(source) / MOST_CHANNELS))
+    size = group_size(len(source))
     for first in range(0, len(source), size):
         yield source[first : first + size], target[first : first + size]
 

@@ -5,6 +5,7 @@ import numpy as np
 from ..datatypes.geometry import Geometry, fan_angles, ray_distances_mm, unmeasured_arcs
 
 _TAPER_DEG = 20.0
+_TAPER_RAYS = 32
 
 
 def ray_weights(geometry: Geometry, measured_mm: tuple[float, float]) -> np.ndarray:
@@ -62,4 +63,5 @@ def _detector_trust(distances: np.ndarray, measured_mm: tuple[float, float]) -> 
         return np.ones_like(distances)
     short_end = max(min(-low, high), 1e-9)
     inwards = distances - low if high > -low else high - distances
-    return _smooth_step(inwards / (0.5 * short_end))
+    fewest_mm = _TAPER_RAYS * np.abs(np.diff(distances)).max()  # a steeper fall would leave a ring
+    return _smooth_step(inwards / np.clip(fewest_mm, 0.5 * short_end, 2 * short_end))

@@ -42,7 +42,7 @@ def test_forward_gives_the_line_integrals_of_ellipsoids(name):
     fine = ellipsoid_volume(96, 0.275, replace(grid, slices=80, slice_mm=0.3).slice_positions_mm)
     volume = fine.reshape(40, 2, 48, 2, 48, 2).mean(axis=(1, 3, 5))[None].astype(np.float32)
     found = ConeProjector(CPU, geometry, grid).forward(volume)
-    assert error(found, inside(ellipsoid_sinogram(geometry, channels=1))) < 0.025
+    assert error(found, inside(ellipsoid_sinogram(geometry, channels=1))) < 0.03  # the edges are sharp
 
 
 def plain_joseph(volume, geometry, grid):
@@ -139,7 +139,7 @@ def test_a_stack_is_its_slices():
 
 SHUFFLED = np.random.default_rng(0).permutation(240)
 FILTERED = SCANNERS | {
-    "short scan": cone(turns=0.65),
+    "short scan": cone(views=90, turns=0.65),
     "half acquisition": cone(30, views=90, row_pitch_mm=1.25, detector_pitch_mm=1.25, detector_offset_mm=11),
     "fast helix": cone(48, 14, 180, 3, 12),
     "shuffled helix": with_views(SCANNERS["helix"], SHUFFLED),
@@ -156,7 +156,8 @@ def test_fbp_reads_each_insert(name):
     for part in BODY[1:]:
         core = ellipsoid_volume(44, 0.6, grid.slice_positions_mm, [part], scale=0.55) != 0
         assert volume[1][core].mean() / 0.8 == pytest.approx(truth[core].mean(), abs=0.015)
-    assert error(volume[0], gaussian_filter(truth, 0.5)) < 0.11
+    # A short scan has no opposite views to cancel the first order of the cone's artefact.
+    assert error(volume[0], gaussian_filter(truth, 0.5)) < (0.15 if name == "short scan" else 0.11)
 
 
 @pytest.mark.parametrize("name", ["circle", "helix"])

@@ -3,6 +3,9 @@ import pytest
 from scipy.ndimage import maximum_filter, minimum_filter
 
 import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import Grid, resolve_grid
+from nlctf_gpu.devices.cpu import CpuDevice
+from nlctf_gpu.projection.fbp import Fbp
 from tests.discs import BODY, disc_image, disc_sinogram, fan
 
 SIZE, PIXEL_MM = 100, 0.25
@@ -91,3 +94,23 @@ def test_an_object_that_fills_the_corners_keeps_them():
     square = np.ones((1, 48, 48))
     scan = nl.Scan(nl.project(square, fan(48)), fan(48))
     np.testing.assert_allclose(nl.reconstruct(scan, "sart", iterations=10).volume, square, atol=0.05)
+
+
+@pytest.mark.parametrize("kind", [nl.ParallelBeam, nl.FanBeam])
+def test_wide_pixels_have_no_more_noise_or_blur_than_wide_elements(kind):
+    fine, coarse = fan(384, kind=kind), fan(48, kind=kind)
+    noise = np.random.default_rng(0).normal(0, 0.03, (1, 120, 384))
+    rays = np.concatenate([noise, disc_sinogram(fine, channels=1)]).astype(np.float32)
+    grid = resolve_grid(coarse, None, None)
+    direct = Fbp(CpuDevice(), fine, grid)(rays)
+    binned = Fbp(CpuDevice(), coarse, grid)(rays.reshape(2, 120, 48, 8).mean(axis=-1))
+    assert direct[0].std() < 1.1 * binned[0].std()
+    truth = disc_image(384, grid.pixel_mm / 8).reshape(48, 8, 48, 8).mean(axis=(1, 3))
+    assert (direct[1] - truth).std() < 1.1 * (binned[1] - truth).std()
+
+
+def test_a_narrow_overlap_leaves_no_ring():
+    geometry = nl.ParallelBeam(0.5, 32, np.arange(0, 360, 3.0), 5.1)
+    rays = disc_sinogram(geometry, [(0, 0, 11, 0.4)], 1).astype(np.float32)
+    image = Fbp(CpuDevice(), geometry, Grid(24, 24, 0.5))(rays)
+    assert np.abs(image - 0.4).max() < 0.01

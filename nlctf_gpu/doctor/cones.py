@@ -1,0 +1,84 @@
+"""The jobs that check the cone kernels: a Gaussian with known line integrals, and noise for two devices."""
+
+import math
+
+import numpy as np
+
+from ..datatypes.geometry import ConeBeam, Grid, sinogram_shape
+from ..devices.base import Device
+from ..projection.base import CM_PER_MM
+from ..projection.cone import ConeProjector, view_vectors
+from ..projection.fbp import make_fbp
+from ..support.arrays import Array
+from .samples import Sizes
+
+_CENTRE_MM, _SIGMA_MM = np.array([0.7, -0.4, 0.5]), 1.5
+GRID = Grid(21, 23, 0.5, 19, 0.55, 0.3)  # it leaves a part of a block and of a pack
+
+
+def scanner(*, helical: bool = False) -> ConeBeam:
+    """With every offset, and a tilt."""
+    angles = np.arange(7.0, 1080 if helical else 360, 20)
+    rows, heights_mm = (15, (angles - 540) / 60) if helical else (25, -0.5)
+    return ConeBeam(
+        60.0,
+        90.0,
+        0.7,
+        28,
+        angles,
+        0.4,
+        0.2,
+        rows=rows,
+        row_offset_mm=1.0,
+        tilt_deg=3,
+        source_z_mm=heights_mm,
+    )
+
+
+def blob(geometry: ConeBeam, grid: Grid, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian off the axis, and its line integrals."""
+    down, across = ((np.arange(side) - (side - 1) / 2) * grid.pixel_mm for side in grid.shape[1:])
+    z, y, x = np.meshgrid(grid.slice_positions_mm, -down, across, indexing="ij")
+    distances = np.linalg.norm(np.stack([x, y, z], axis=-1) - _CENTRE_MM, axis=-1)
+
+    source, centre, along, up = view_vectors(geometry)[:, :, None]
+    rows, elements = (np.arange(count) - (count - 1) / 2 for count in (geometry.rows, geometry.detectors))
+    rays = centre + elements[:, None] * along + rows[:, None, None, None] * up - source
+    misses = np.linalg.norm(np.cross(_CENTRE_MM - source, rays), axis=-1) / np.linalg.norm(rays, axis=-1)
+    heights = np.arange(1.0, channels + 1)[:, None, None, None]
+    volume, sinogram = (heights * np.exp(-0.5 * (each / _SIGMA_MM) ** 2) for each in (distances, misses))
+    return volume, sinogram * math.sqrt(2 * math.pi) * _SIGMA_MM * CM_PER_MM
+
+
+def forward_answer(device: Device, sizes: Sizes) -> tuple[Array, Array]:
+    volume, sinogram = blob(scanner(), GRID, sizes.channels)
+    return ConeProjector(device, scanner(), GRID).forward(device.asarray(volume)), sinogram
+
+
+def back_answer(device: Device, sizes: Sizes, *, helical: bool = False) -> tuple[Array, Array]:
+    """Through filtered back projection."""
+    geometry = scanner(helical=helical)
+    volume, sinogram = blob(geometry, GRID, sizes.channels)
+    return make_fbp(device, geometry, GRID)(device.asarray(sinogram)), volume
+
+
+def helix_answer(device: Device, sizes: Sizes) -> tuple[Array, Array]:
+    return back_answer(device, sizes, helical=True)
+
+
+def _noise(device: Device, sizes: Sizes, shape: tuple[int, ...]) -> Array:
+    return device.asarray(np.random.default_rng(5).standard_normal((sizes.channels, *shape)))
+
+
+def forward_sample(device: Device, sizes: Sizes) -> Array:
+    return ConeProjector(device, scanner(), GRID).forward(_noise(device, sizes, GRID.shape))
+
+
+def back_sample(device: Device, sizes: Sizes) -> Array:
+    geometry = scanner(helical=True)
+    return ConeProjector(device, geometry, GRID).back(_noise(device, sizes, sinogram_shape(geometry, GRID)))
+
+
+def helix_sample(device: Device, sizes: Sizes) -> Array:
+    geometry = scanner(helical=True)
+    return make_fbp(device, geometry, GRID)(_noise(device, sizes, sinogram_shape(geometry, GRID)))
