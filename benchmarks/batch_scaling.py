@@ -19,7 +19,7 @@ from .experiment import Experiment, parser
 _LIMIT = 1.1
 _SMALL_SIZE = 64
 # Linux only. The process's own ru_maxrss would include that of the benchmark, which started it.
-_COMMAND_THAT_TELLS_ITS_PEAK = """
+COMMAND_THAT_TELLS_ITS_PEAK = """
 import re, resource
 from nlctf_gpu.cli import main
 try:
@@ -84,7 +84,7 @@ def _measure(command: list[str], scan: Path, method: str) -> tuple[float, float]
     arguments = [*command, str(scan), "-o", str(output), "--method", method]
     started = time.perf_counter()
     ran = subprocess.run(
-        [sys.executable, "-c", _COMMAND_THAT_TELLS_ITS_PEAK, *arguments],
+        [sys.executable, "-c", COMMAND_THAT_TELLS_ITS_PEAK, *arguments],
         stdout=subprocess.PIPE,
         text=True,
         check=True,
