@@ -62,6 +62,7 @@ class Engine:
     def plan(self, rows: int | None, channels: int) -> Plan:
         """The parts of a scan with this leading axis, each of which fits in the device's memory."""
         plan = Plan(self._geometry, rows, channels, self.settings, _MEMORY_SHARE * self.device.total_bytes())
+        plan.warn_of_unseen_slices()
         slab = plan.largest_slab()
         shape = self.grid.shape if slab is None else slab.grid.shape
         image = f"{channels} channels of {' x '.join(map(str, shape))} pixels"

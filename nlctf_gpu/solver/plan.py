@@ -1,15 +1,16 @@
 """How a scan becomes a result: in parts that are single slices, or the slabs of a volume."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, resolve_grid, sinogram_shape
+from ..datatypes.geometry import ConeBeam, Geometry, covered_heights_mm, resolve_grid, sinogram_shape
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..methods import METHODS
 from ..methods.nlctf import NlctfOptions
 from ..support.arguments import MAX_SLICE_VALUES
@@ -58,6 +59,18 @@ class Plan:
 
     def largest_slab(self) -> Slab | None:
         return max(self._volume.slabs(self.thickness), key=self.working_bytes) if self.is_volume else None
+
+    def warn_of_unseen_slices(self) -> None:
+        if not isinstance(self.geometry, ConeBeam):
+            return
+        low_mm, high_mm = covered_heights_mm(self.geometry)
+        covered = math.ceil((high_mm - low_mm) / self.grid.slice_mm)
+        if self.grid.depth > covered + 2:
+            message = (
+                f"the scan covers only the middle {covered} of the {self.grid.depth} slices, and the others "
+                f"are guesses: lower slices (--slices) or slice_mm (--slice-mm)"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def read(
         self, part: int, read_slice: Callable[[int], Scan], read_part: Callable[[slice, slice], Scan]

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..datatypes.coverage import holding_all_rays, rays_for
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, covered_width_mm
+from ..datatypes.geometry import ConeBeam, Geometry, Grid, covered_heights_mm, covered_width_mm
 from ..datatypes.scan import part_of_geometry
-from ..errors import InputError
 from ..support.arrays import Array
 
 _OVERLAP = 8  # slices on either side
@@ -81,11 +80,9 @@ class Volume:
         # An iterative method takes the object to lie within the field of view, and not in its corners.
         field_mm = max(covered_width_mm(geometry), max(grid.rows, grid.columns) * grid.pixel_mm) / 2
         radius_mm = grid.corner_mm if self.is_direct else field_mm
-        if not len(rays_for(geometry, grid.slab(first, stop), radius_mm)[1]):
-            raise InputError(
-                f"no ray meets slices {first} to {stop - 1} of {grid.depth}: lower slices (--slices) or "
-                f"slice_mm (--slice-mm)"
-            )
+        # A slab beyond the scan gets the nearest rays.
+        bottom, top = (np.array(covered_heights_mm(geometry)) - grid.slice_positions_mm[0]) / grid.slice_mm
+        low, high = min(low, math.floor(top)), max(high, math.ceil(bottom) + 1)
         rows, numbers = rays_for(geometry, grid.slab(low, high), radius_mm)
         if geometry.is_helical:  # every row sweeps over every slice
             rows, views = slice(0, geometry.rows), slice(int(np.min(numbers)), int(np.max(numbers)) + 1)
