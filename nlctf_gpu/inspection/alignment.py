@@ -1,5 +1,6 @@
 """Finding the detector offset from conjugate rays: lines that a scan measures from both ends."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -55,7 +56,7 @@ def filled_channels(scan: Scan, views: slice = slice(None)) -> np.ndarray:
     """One slice's sinogram on the host, with masked rays interpolated."""
     sinogram = to_numpy(scan.sinogram[:, views])
     if scan.valid is None:
-        return sinogram.astype(np.float32, order="C")
+        return sinogram.astype(np.float32, order="C", copy=False)
     return fill_masked(sinogram, np.broadcast_to(scan.valid, scan.sinogram.shape)[:, views])
 
 
@@ -63,17 +64,27 @@ class ConjugateRays:
     """Compares the rays of one (view, detector) sinogram with their conjugates, on a grid of samples."""
 
     def __init__(self, sinogram: np.ndarray, geometry: Geometry, samples: int) -> None:
-        self._geometry, self._samples = geometry, samples
+        self._samples, self._sharp = samples, _without_spikes(sinogram.astype(np.float32, copy=False))
+        self._blurred: dict[int, np.ndarray] = {}
+        self._turn(geometry)
+
+    def other_way(self) -> "ConjugateRays":
+        """The same sinogram with its angles negated."""
+        other = copy(self)
+        other._turn(replace(self._geometry, angles_deg=-self._geometry.angles_deg))
+        return other
+
+    def _turn(self, geometry: Geometry) -> None:
+        self._geometry = geometry
         self._angles, order = _in_turning_order(geometry.angles_deg)
         self._step = float(np.median(np.diff(self._angles))) if len(order) > 1 else 0.0
         self.full_turn = 360 - np.ptp(self._angles) <= 2.5 * self._step
         if self.full_turn:
             self._angles, order = np.append(self._angles, self._angles[0] + 360), np.append(order, order[0])
-        self._sharp = _without_spikes(sinogram[order].astype(np.float32))
-        self._blurred: dict[int, np.ndarray] = {}
+        self._views = order
         # Half a step beyond each end is where the two ends of a half turn meet.
         between = (self._angles[1:] + self._angles[:-1]) / 2
-        stride = -(-len(order) // samples)
+        stride = -(-len(order) // self._samples)
         ends = self._angles[[0, -1]] + np.array([-0.5, 0.5]) * self._step
         self._probes = np.concatenate([between[::stride], [] if self.full_turn else ends])
 
@@ -148,7 +159,8 @@ class ConjugateRays:
         left = np.minimum(elements.astype(int), sinogram.shape[1] - 2)
         across = elements - left
         first, second = (
-            sinogram[row, left] * (1 - across) + sinogram[row, left + 1] * across for row in (view, view + 1)
+            sinogram[row, left] * (1 - across) + sinogram[row, left + 1] * across
+            for row in (self._views[view], self._views[view + 1])
         )
         return first + along * (second - first), (np.abs(along - 0.5) <= 1.5) & (gap <= 4 * self._step)
 
@@ -172,6 +184,6 @@ def _without_spikes(sinogram: np.ndarray) -> np.ndarray:
 
 
 def _box_mean(sinogram: np.ndarray, radius: int) -> np.ndarray:
-    sums = np.pad(sinogram, ((0, 0), (radius + 1, radius)), mode="edge").cumsum(axis=1, dtype=np.float64)
-    width = 2 * radius + 1
-    return (sums[:, width:] - sums[:, :-width]) / width
+    from scipy.ndimage import uniform_filter1d
+
+    return uniform_filter1d(sinogram, 2 * radius + 1, mode="nearest")

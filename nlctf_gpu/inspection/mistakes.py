@@ -11,6 +11,7 @@ from ..datatypes.scan import Scan, slice_of
 from ..errors import InputWarning
 from ..support.wording import channel_name
 from .alignment import ConjugateRays, filled_channels
+from .disorder import ChangingPart
 
 _MOST_VIEWS = 720
 _FEWEST_TO_COMPARE = 32  # views and detectors; below this, interpolation error hides everything else
@@ -28,6 +29,7 @@ def check_scan(scan: Scan, is_planar: bool = True) -> None:
 
 
 def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
+    is_planar = is_planar and not getattr(scan.geometry, "is_helical", False)
     scan = slice_of(scan, (scan.slices or 1) // 2)
     geometry = scan.geometry
     views = slice(None, None, -(-geometry.views // _MOST_VIEWS))
@@ -42,8 +44,9 @@ def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
         yield radians
     if blank.all():
         return
-    sinogram = channels[~blank].mean(axis=0, dtype=np.float64)
-    if values := next(filter(None, map(not_line_integrals, channels[~blank])), None):
+    channels = channels[~blank] if blank.any() else channels
+    sinogram = channels.mean(axis=0)
+    if values := next(filter(None, map(not_line_integrals, channels)), None):
         yield values
     elif geometry.views == geometry.detectors and _is_transposed(sinogram):
         yield (
@@ -51,7 +54,8 @@ def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
             "all have the same sum. The order is (channel, view, detector); see --axes of `nlctf import`"
         )
     elif is_planar and not radians and min(sinogram.shape) >= _FEWEST_TO_COMPARE:
-        yield from _misalignment(sinogram, replace(geometry, angles_deg=geometry.angles_deg[views]))
+        geometry = replace(geometry, angles_deg=geometry.angles_deg[views])
+        yield from _disorder(sinogram, geometry) or _misalignment(sinogram, geometry)
 
 
 def _radians(geometry: Geometry) -> str | None:
@@ -68,9 +72,9 @@ def _radians(geometry: Geometry) -> str | None:
 
 def not_line_integrals(sinogram: np.ndarray) -> str | None:
     """Why a (view, detector) array seems to hold something else, if it does."""
-    rim = max(1, sinogram.shape[1] // 20)
+    sinogram, rim = sinogram[:: max(len(sinogram) // 32, 1)], max(1, sinogram.shape[1] // 20)
     air = max(np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:]))
-    low, high = np.percentile(sinogram, [10, 90])
+    low, high = np.sort(sinogram, axis=None)[[sinogram.size // 10, -1 - sinogram.size // 10]]
     # In counts and transmission, nothing is much brighter than the air at the rim.
     shadow = low < 0.9 * air and high < 1.1 * air + 2 * np.sqrt(abs(air)) * (air > 10) and low >= 0
     if high > 50 or (shadow and air > 10):
@@ -105,13 +109,34 @@ def _is_transposed(sinogram: np.ndarray) -> bool:
     return bool(max(views[0], views[-1]) < 0.15 * views.max() and columns.std() < views.std() / 4)
 
 
+def _disorder(sinogram: np.ndarray, geometry: Geometry) -> list[str]:
+    """Views that are not where the angles put them, whatever the direction and the offset."""
+    changing = ChangingPart(sinogram, geometry)
+
+    def differs_at_best_offset(direction: int) -> bool:
+        turning = replace(geometry, angles_deg=direction * geometry.angles_deg)
+        return changing.differs_from_opposite(
+            ConjugateRays(sinogram, turning, _SAMPLES).search()[0], direction
+        )
+
+    if changing.differs_from_opposite(geometry.detector_offset_mm) and all(
+        map(differs_at_best_offset, (1, -1))
+    ):
+        return [
+            "opposite rays disagree at every offset, so the views are not at the angles given. Are the files "
+            "in the order of the angles? Is a half turn stated as a full one? Did the object move?"
+        ]
+    if changing.jumps_between_views():
+        return ["views at neighbouring angles are unrelated: are the files in the order of the angles?"]
+    return []
+
+
 def _misalignment(sinogram: np.ndarray, geometry: Geometry) -> Iterator[str]:
     """A wrong direction or offset, where correcting it makes opposite rays agree far better."""
     blur = geometry.detectors / 128
     rays = ConjugateRays(sinogram, geometry, _SAMPLES)
     # For parallel rays the other direction is only a mirror image.
-    negated = replace(geometry, angles_deg=-geometry.angles_deg)
-    other_way = rays if isinstance(geometry, ParallelBeam) else ConjugateRays(sinogram, negated, _SAMPLES)
+    other_way = rays if isinstance(geometry, ParallelBeam) else rays.other_way()
     given_mm, pitch = geometry.detector_offset_mm, geometry.detector_pitch_mm
     as_given = rays.mismatch(given_mm, blur)
     rivals = [rays.mismatch(given_mm + shift * pitch, blur) for shift in (-1.5, 1.5)]

@@ -1,6 +1,7 @@
 """The noise of a scan: its variance in channel c is level[c]^2 * exp(growth * line integral)."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -60,8 +61,9 @@ def estimate_noise(sinograms: np.ndarray, valid: np.ndarray | None, photons: np.
 
 
 def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarray, float]:
-    usable = np.ones(sinograms.shape, bool) if valid is None else valid
-    tables = _tables(sinograms, usable)
+    rays = _sampled_neighbours(sinograms)
+    usable = np.ones(rays.shape, bool) if valid is None else _sampled_neighbours(valid)
+    tables = list(map(_variance_by_attenuation, rays, usable))
     centred = np.concatenate([table - table.mean(axis=0) if len(table) else table for table in tables])
     # Where the line integrals hardly vary, the slope is unknown and does not matter; lean towards counts.
     growth = float(
@@ -78,8 +80,8 @@ def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarr
     if width < 16 * _RUN or sinograms.shape[2] < 16:
         return levels, growth
     runs = [slice(first, width, _RUN) for first in range(_RUN)]
-    means = np.mean([sinograms[..., run] for run in runs], axis=0)
-    coarse = _tables(means, np.all([usable[..., run] for run in runs], axis=0))
+    means = reduce(np.add, (rays[..., run] for run in runs)) / _RUN
+    coarse = map(_variance_by_attenuation, means, reduce(np.logical_and, (usable[..., run] for run in runs)))
     ratios = [
         levels_in(table) / level for table, level in zip(coarse, levels, strict=True) if level and len(table)
     ]
@@ -87,31 +89,35 @@ def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarr
     return levels * np.clip(hidden, 1.0, _MOST_HIDDEN), growth
 
 
-def _tables(sinograms: np.ndarray, usable: np.ndarray) -> list[np.ndarray]:
-    return [_variance_by_attenuation(sinograms[:, c], usable[:, c]) for c in range(sinograms.shape[1])]
+def _sampled_neighbours(array: np.ndarray) -> np.ndarray:
+    """(channel, before/at/after, slice, view, detector), for enough views of a stack to hold `_MOST_RAYS`."""
+    slices, _, views, detectors = array.shape
+    step = max(slices * views * detectors // _MOST_RAYS, 1)
+    around = _neighbours(array, 2) if views >= 3 else [array]
+    return np.stack([part[:, :, ::step].swapaxes(0, 1) for part in around], axis=1)
 
 
 def _variance_by_attenuation(planes: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Rows of (line integral, log variance). Second differences along both axes leave only the noise."""
     detail = smooth = planes
-    for axis in (1, 2):
+    for axis in (0, 3):
         if detail.shape[axis] >= 3:
             before, centre, after = _neighbours(detail, axis)
             detail = (before + after - 2 * centre) / np.float32(6**0.5)
-            usable = np.logical_and.reduce(_neighbours(usable, axis))
-            smooth = np.mean(_neighbours(smooth, axis), axis=0)
+            usable = reduce(np.logical_and, _neighbours(usable, axis))
+            smooth = reduce(np.add, _neighbours(smooth, axis)) / 3
     usable = usable & (detail != 0)  # clipped or synthetic air says nothing of the noise
-    step = max(int(usable.sum()) // _MOST_RAYS, 1) | 1
-    detail, smooth = np.abs(detail[usable][::step]), np.clip(smooth[usable][::step], 0, HIGHEST_EXPONENT)
-    if not detail.size or max(planes.shape[1:]) < 3:
+    detail, smooth = np.abs(detail[usable]), np.clip(smooth[usable], 0, HIGHEST_EXPONENT)
+    if not detail.size or max(len(planes), planes.shape[3]) < 3:
         return np.empty((0, 2))
-    groups = np.array_split(np.argsort(smooth, kind="stable"), np.clip(detail.size // 100, 1, _GROUPS))
-    return np.array(
-        [
-            (np.median(smooth[rays]), 2 * np.log(MAD_TO_SIGMA * float(np.median(detail[rays]))))
-            for rays in groups
-        ]
-    )
+    order = np.argsort(
+        (smooth * (65535 / (smooth.max() + 1e-20))).astype(np.uint16), kind="stable"
+    )  # by radix
+    count = int(np.clip(detail.size // 100, 1, _GROUPS))
+    groups = order[detail.size % count :].reshape(count, -1)
+    middle = [(groups.shape[1] - 1) // 2, groups.shape[1] // 2]
+    spreads = MAD_TO_SIGMA * np.sort(detail[groups])[:, middle].mean(axis=1, dtype=np.float64)
+    return np.stack([smooth[groups[:, middle]].mean(axis=1), 2 * np.log(spreads)], axis=1)
 
 
 def _neighbours(array: np.ndarray, axis: int) -> list[np.ndarray]:

@@ -11,6 +11,7 @@ from tests.discs import BODY, disc_sinogram, fan, noisy
 
 GEOMETRY = fan(96, np.arange(96) * 3.75)
 SINOGRAM = noisy(disc_sinogram(GEOMETRY), 1e4)
+SHUFFLED = np.random.default_rng(0).permutation(96)
 
 
 @pytest.mark.parametrize(
@@ -19,6 +20,10 @@ SINOGRAM = noisy(disc_sinogram(GEOMETRY), 1e4)
         (SINOGRAM, {"angles_deg": np.radians(GEOMETRY.angles_deg)}, "radians"),
         (SINOGRAM, {"angles_deg": -GEOMETRY.angles_deg}, "other direction"),
         (SINOGRAM, {"detector_offset_mm": 2.5}, r"axis seems to be [34]\.\d elements"),
+        (SINOGRAM[:, SHUFFLED], {}, "disagree at every offset"),
+        (SINOGRAM[:, np.r_[47:-1:-1, 48:96]], {}, "disagree at every offset"),  # names with a minus sign
+        (SINOGRAM[:, :48], {"angles_deg": np.arange(48) * 7.5}, "half turn stated as a full one"),
+        (SINOGRAM[:, SHUFFLED[SHUFFLED < 56]], {"angles_deg": np.arange(56) * 3.75}, "neighbouring angles"),
         (4000 * np.exp(-SINOGRAM), {}, "look like counts"),
         (np.random.default_rng(0).poisson(30 * np.exp(-SINOGRAM)), {}, "look like counts"),
         (np.exp(-SINOGRAM), {}, "look like transmission"),
@@ -48,6 +53,23 @@ def test_good_scans_raise_no_alarm(detectors, views, arc, kind, scale, photons, 
     geometry = fan(detectors, np.arange(views) * arc / views, kind)
     discs = [(x * scale, y * scale, radius * scale, per_cm) for x, y, radius, per_cm in discs]
     assert list(likely_mistakes(nl.Scan(noisy(disc_sinogram(geometry, discs), photons), geometry))) == []
+
+
+@given(
+    views=st.sampled_from([32, 45, 120]),
+    kind=st.sampled_from([nl.FanBeam, nl.ParallelBeam]),
+    offset_mm=st.sampled_from([0, 4]),
+    discs=st.sampled_from([BODY, [(0, 0, 10, 0.4)], [(9, 3, 0.4, 9)], [(7, 0, 9, 0.5), (-14, 9, 1, 3)]]),
+    seed=st.integers(0, 99),
+)
+def test_faults_of_the_tube_and_the_detector_are_not_taken_for_disorder(views, kind, offset_mm, discs, seed):
+    """Nor are golden angles in the order of their taking."""
+    random = np.random.default_rng(seed)
+    angles = np.arange(views) * (137.508 if seed % 2 else 360 / views)
+    geometry = fan(96, angles, kind, detector_offset_mm=offset_mm)
+    flux, gains = random.normal(0, 0.03, (views, 1)), random.normal(0, 0.02, 96)
+    scan = nl.Scan(noisy(disc_sinogram(geometry, discs) + flux + gains, 1e4), geometry)
+    assert not [message for message in likely_mistakes(scan) if "order of the angles" in message]
 
 
 def test_masked_nan_raises_no_alarm():
