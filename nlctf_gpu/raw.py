@@ -194,9 +194,11 @@ def suppress_rings(sinogram: Array) -> np.ndarray:
     # A median passes a slope untouched, stripes and all, so the slope goes first.
     level = profile - _windows(outline, 9).mean(axis=-1)
     stripes = level - _running_median(level, 9)
-    # That overshoots at the edge of a centred object, where the plain median does not.
+    # That overshoots where the outline bends, as at the wall of a centred object. The plain median does not.
     usual = 4.5 * np.median(np.abs(stripes), axis=-1, keepdims=True)
-    plain = profile - outline
+    bend = _windows(np.abs(outline - _windows(outline, 9).mean(axis=-1)), 9).max(axis=-1)
+    away, plain = np.clip(2 - bend / (usual + 1e-30), 0, 1), profile - outline
+    plain, usual = plain * np.maximum(away, np.abs(plain) > usual), usual * away
     return sinogram - np.clip(stripes, np.minimum(plain, -usual), np.maximum(plain, usual))
 
 

@@ -26,7 +26,7 @@ BAD_INPUT = {
     "transposed": lambda: nl.Scan(SINOGRAM.transpose(0, 2, 1), GEOMETRY),
     "has 40 views": lambda: nl.Scan(SINOGRAM[:, 1:], GEOMETRY),
     "empty": lambda: nl.Scan(SINOGRAM[:0], GEOMETRY),
-    "33 channels": lambda: nl.Scan(np.zeros((33, 40, 32)), GEOMETRY),
+    "2049 channels": lambda: nl.Scan(np.zeros((2049, 40, 32)), GEOMETRY),
     r"NaN.*index \[1, 2, 3\] of \(channel, view": lambda: nl.Scan(spoilt(np.nan), GEOMETRY),
     "infinite": lambda: nl.Scan(spoilt(1e300), GEOMETRY),
     "real numbers": lambda: nl.Scan(SINOGRAM * 1j, GEOMETRY),

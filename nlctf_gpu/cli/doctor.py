@@ -77,9 +77,9 @@ def _compile(architectures: list[str], channels: int) -> None:
     from ..devices.launch_plan import ARCHITECTURES, plan_launch
     from ..devices.nvrtc import compile_ahead
     from ..doctor.catalogue import default_builds
-    from ..support.arguments import MAX_CHANNELS, one_of, whole_number
+    from ..support.arguments import MAX_PLANES, one_of, whole_number
 
-    whole_number(channels, "--channels", 1, MAX_CHANNELS)
+    whole_number(channels, "--channels", 1, MAX_PLANES)
     for architecture in architectures:
         one_of(architecture, ARCHITECTURES, "architecture")
     for architecture in dict.fromkeys(architectures):

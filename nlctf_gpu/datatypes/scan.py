@@ -111,8 +111,8 @@ def check_sinogram_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
         raise InputError(f"the sinogram is empty: its shape is {shape}")
     if shape[-3] > MAX_CHANNELS:
         raise InputError(
-            f"the sinogram has {shape[-3]} channels, and the limit is {MAX_CHANNELS}; "
-            f"slices belong on a leading axis of their own"
+            f"the sinogram has {shape[-3]} channels, and the limit is {MAX_CHANNELS}: sum them "
+            f"into wider bins at import. Slices belong on a leading axis of their own"
         )
     if shape[-3] * expected[0] * expected[1] > MAX_SLICE_VALUES:
         raise InputError(f"a slice of shape {shape[-3:]} exceeds the limit of {MAX_SLICE_VALUES} values")

@@ -85,7 +85,7 @@ def _lowest_cluster(rays: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 
 
 def _beyond_noise(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """(channel, view) without its mean and its noise: slow drifts are kept, then single views, then any jitter."""
+    """(channel, view) without its mean and its noise. Single views, slow drifts and strong jitter stay."""
     from scipy.fft import dct, idct
 
     series = series - series.mean(axis=1, keepdims=True)

@@ -9,6 +9,7 @@ import numpy as np
 from ..datatypes.scan import Scan
 from ..errors import InputError
 from ..raw import fill_masked
+from ..support.arguments import MAX_PLANES
 from ..support.arrays import to_numpy
 from .gains import gain_spreads
 from .noise import HIGHEST_EXPONENT, NoiseModel, estimate_noise
@@ -99,9 +100,10 @@ def measure_statistics(scans: Sequence[Scan], corrections: Collection[str] = COR
     powers, vectors = np.linalg.eigh(second_moments - np.diag(noise_moments))
     basis = vectors[:, ::-1].T
     basis *= np.where(basis.sum(axis=1, keepdims=True) < 0, -1, 1)
-    chance = 0.3 + 3 * (len(basis) / trust.size) ** 0.5
+    crowding = len(basis) / trust.size  # noise alone reaches (1 + its root) squared, by Marchenko and Pastur
+    chance = 0.3 + 3 * crowding**0.5 + 1.5 * crowding
     components = int((powers[::-1] > chance * (basis**2 @ noise_moments)).sum())
-    return ScanStatistics(noise, channel_noise, basis, max(components, 1), spreads)
+    return ScanStatistics(noise, channel_noise, basis, min(max(components, 1), MAX_PLANES), spreads)
 
 
 def block_means(sinograms: np.ndarray) -> tuple[np.ndarray, int]:

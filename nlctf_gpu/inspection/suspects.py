@@ -38,10 +38,10 @@ def sudden_readings(sinogram: np.ndarray, noise: NoiseModel, reaches: np.ndarray
             places, excess = places[:, keep], excess[keep]
         # A thinner one may slip between two rays, and where shadows cross, a gap can open in one view.
         low, high = _envelope(scores, places, 2 * side, 2 * reach)
-        keep = np.maximum(scores[*places] - high, low - scores[*places]) > 0.5 * (excess + high - low)
-        keep |= (places[2] + 2 * side < 0) | (places[2] + 2 * side >= views)
+        surplus = np.maximum(scores[*places] - high, low - scores[*places]) - 0.5 * (high - low)
+        keep = surplus > 0.5 * excess
         doubted[*places[:, keep]] = True
-        energy += float((excess[keep] ** 2).sum())
+        energy += float((surplus[keep] ** 2).sum())
     return _with_their_runs(doubted, scores).reshape(sinogram.shape) if energy > 4 * views else None
 
 

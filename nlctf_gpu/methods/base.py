@@ -11,6 +11,7 @@ import numpy as np
 from ..devices.base import Device
 from ..inspection.statistics import ScanStatistics
 from ..projection.system import System
+from ..support.arguments import MAX_PLANES
 from ..support.arrays import Array
 
 # Device arrays by name, always with "image". A checkpoint stores this and nothing else.
@@ -74,6 +75,7 @@ class Method(ABC, Generic[OptionsT]):
     working_images: ClassVar[int] = 12  # its peak memory in volumes, for the check before a job
     start_share: ClassVar[float] = 0.0  # of the time of a usual run, for the progress bar
     corrections: ClassVar[tuple[str, ...]] = ("air",)  # the others need the weighted fit
+    most_channels: ClassVar[int] = MAX_PLANES
     handles_volumes: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, options: OptionsT) -> None:

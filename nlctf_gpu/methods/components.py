@@ -1,7 +1,10 @@
 """The principal components that a slice is reconstructed in, and its data term in them."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ..support.arguments import MAX_PLANES
 from ..support.arrays import Array, to_numpy
 from .base import Problem
 from .rays import LinearRays, RayWeights, mixed
@@ -12,6 +15,7 @@ _FALSE_ALARMS = 0.01  # the chance that noise alone adds a component, which only
 _BLOB_WIDTHS = (0.9, 1.3)  # the sigmas of two Gaussians for each octave of sizes
 # Half of what the assumed noise gives. In a scan without noise, rounding would otherwise stand out.
 _LEAST_SPREAD = 0.04
+_SEARCHED_GROUPS = 16  # of neighbouring channels
 _FEWEST_BLOCKS = 8  # a side, for a sound estimate of their noise
 
 
@@ -30,29 +34,17 @@ class ComponentSpace:
                 is_shared = bool((problem.valid == problem.valid[:1]).all())
                 weights = weights * (problem.valid[:1] if is_shared else problem.valid)
             certainty = WeightedFit.certainty_of(problem.system, weights.mean(axis=0, keepdims=True))
-            image = problem.system.fbp(sinogram, "hann")
 
-            self.basis = statistics.basis[: components or statistics.components]
-            if not components and len(rest := statistics.basis[len(self.basis) :]):
-                if problem.gain_spreads is None:
-                    remainder = mixed(device.asarray(rest), image)
-                else:  # rings would pass for objects
-                    rays = mixed(device.asarray(rest), sinogram)
-                    rays -= RayWeights(
-                        device,
-                        weights.mean(axis=0, keepdims=True),
-                        problem.gain_variances(problem.image_noise, rest),
-                    ).offsets(rays)
-                    remainder = problem.system.fbp(rays, "hann")
-                remainder *= certainty**0.5
-                self.basis = np.concatenate(
-                    [self.basis, local_components(to_numpy(_halved(remainder))) @ rest]
-                )
+            self.basis = statistics.basis[: min(components, MAX_PLANES) or statistics.components]
+            if not components and len(rest := _searched_mixtures(statistics.basis, len(self.basis))):
+                remainder = _coarse_remainder(problem, rest, sinogram, weights, certainty)
+                self.basis = np.concatenate([self.basis, local_components(remainder) @ rest])[:MAX_PLANES]
             basis = device.asarray(self.basis)
-            self.first_image = mixed(basis, image)
+            mixtures = mixed(basis, sinogram)
+            self.first_image = problem.system.fbp(mixtures, "hann")
             if len(weights) == 1:
                 gains = problem.gain_variances(problem.image_noise, self.basis)
-                rays = LinearRays(mixed(basis, sinogram), RayWeights(device, weights, gains))
+                rays = LinearRays(mixtures, RayWeights(device, weights, gains))
             else:  # a ray that one channel lacks still counts in the others
                 gains = problem.gain_variances(problem.image_noise)
                 rays = LinearRays(sinogram, RayWeights(device, weights, gains), basis)
@@ -62,6 +54,36 @@ class ComponentSpace:
     def to_channels(self, image: Array) -> Array:
         """In 1/cm."""
         return mixed(self._to_channels, image)
+
+
+def _searched_mixtures(basis: np.ndarray, kept: int) -> np.ndarray:
+    """Orthonormal mixtures beside the first `kept`: all, or of very many channels those that vary slowly."""
+    from scipy.linalg import orth
+
+    channels = len(basis)
+    if channels <= MAX_PLANES:
+        return basis[kept:]
+    groups = (
+        np.arange(channels) * _SEARCHED_GROUPS // channels == np.arange(_SEARCHED_GROUPS)[:, None]
+    ) * 1.0
+    return orth((groups - groups @ basis[:kept].T @ basis[:kept]).T, 1e-6).T
+
+
+def _coarse_remainder(
+    problem: Problem, rest: np.ndarray, sinogram: Array, weights: Array, certainty: Array
+) -> np.ndarray:
+    """The FBP of those mixtures on pixels twice as wide, with even noise, on the host."""
+    device, grid = problem.device, problem.system.grid
+    if min(grid.rows, grid.columns) < 2 * _FEWEST_BLOCKS:
+        return np.zeros((len(rest), 1, 1))
+    rays = mixed(device.asarray(rest), sinogram)
+    if (
+        gains := problem.gain_variances(problem.image_noise, rest)
+    ) is not None:  # rings would pass for objects
+        rays -= RayWeights(device, weights.mean(axis=0, keepdims=True), gains).offsets(rays)
+    rows, columns = grid.rows // 2, grid.columns // 2
+    coarse = problem.system.on_grid(replace(grid, rows=rows, columns=columns, pixel_mm=2 * grid.pixel_mm))
+    return to_numpy(coarse.fbp(rays, "hann") * certainty[..., : 2 * rows : 2, : 2 * columns : 2] ** 0.5)
 
 
 def local_components(remainder: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..projection.ramp import WINDOWS
-from ..support.arguments import one_of
+from ..support.arguments import MAX_CHANNELS, one_of
 from .base import Method, State
 
 
@@ -21,6 +21,7 @@ class FilteredBackProjection(Method[FbpOptions]):
     options_type = FbpOptions
     iterations = 0
     working_images = 2
+    most_channels = MAX_CHANNELS
     handles_volumes = True
 
     def start(self) -> State:

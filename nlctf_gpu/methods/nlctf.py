@@ -14,6 +14,7 @@ from ..priors.cubes import Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference
 from ..priors.edges import ripple, steepness
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
+from ..support.arguments import MAX_CHANNELS
 from ..support.arrays import Array
 from .base import Method, Problem, State
 from .components import ComponentSpace
@@ -67,6 +68,7 @@ class Nlctf(Method[NlctfOptions]):
     working_images = 28
     start_share = 0.45
     corrections = CORRECTIONS
+    most_channels = MAX_CHANNELS
     handles_volumes = True
 
     def __init__(self, problem: Problem, options: NlctfOptions) -> None:

@@ -61,6 +61,11 @@ class Engine:
 
     def plan(self, rows: int | None, channels: int) -> Plan:
         """The parts of a scan with this leading axis, each of which fits in the device's memory."""
+        if channels > (most := self._method_type.most_channels):
+            raise InputError(
+                f"{self.settings.method} takes at most {most} channels, and the scan has {channels}: use "
+                f"nlctf or fbp, or sum the channels into wider bins at import"
+            )
         plan = Plan(self._geometry, rows, channels, self.settings, _MEMORY_SHARE * self.device.total_bytes())
         plan.warn_of_unseen_slices()
         slab = plan.largest_slab()

@@ -11,7 +11,7 @@ from ..methods.loop import Run
 from ..methods.rays import RayWeights
 from ..support.arrays import Array, to_numpy
 
-_FAR, _UNEXPLAINED = 2.0, 0.02
+_FAR, _UNEXPLAINED = 2.0, 0.035
 _UNSETTLED = 3.0  # times the tolerance
 _BLOCK = 4  # rays a side
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..errors import InputError
 
-MAX_CHANNELS = 32
+MAX_CHANNELS = 2048
+MAX_PLANES = 32  # of an image that a prior works on: channels, or their components
 MAX_DETECTORS = 65_536
 MAX_VIEWS = 262_144
 MAX_SLICES = 1_000_000
