@@ -4,7 +4,8 @@ from . import raw
 from .analysis.basis import Basis
 from .analysis.decomposition import colour_rendering, decompose
 from .analysis.metrics import fsim, psnr, rmse, ssim
-from .api import Iteration, project, reconstruct
+from .api import Iteration, project, reconstruct, reconstruct_materials
+from .datatypes.calibration import Calibration
 from .datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam, ParallelBeam
 from .datatypes.maps import MaterialMaps
 from .datatypes.result import Reconstruction
@@ -15,6 +16,7 @@ from .importing import import_scan
 from .inspection.alignment import find_offset
 from .jobs.batch import batch
 from .jobs.request import BatchOutcome
+from .materials.response import detector_response, integrating_response
 from .materials.spectrum import tube_spectrum
 from .methods.fbp import FbpOptions
 from .methods.l0tdl import L0TdlOptions
@@ -33,6 +35,7 @@ from .version import __version__
 __all__ = [
     "Basis",
     "BatchOutcome",
+    "Calibration",
     "ConeBeam",
     "CurvedFanBeam",
     "DeviceError",
@@ -59,15 +62,18 @@ __all__ = [
     "batch",
     "colour_rendering",
     "decompose",
+    "detector_response",
     "export",
     "find_offset",
     "fsim",
     "import_scan",
+    "integrating_response",
     "load",
     "project",
     "psnr",
     "raw",
     "reconstruct",
+    "reconstruct_materials",
     "rmse",
     "save",
     "simulate",

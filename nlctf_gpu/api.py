@@ -1,4 +1,4 @@
-"""`reconstruct` and `project`."""
+"""`reconstruct`, `reconstruct_materials` and `project`."""
 
 import logging
 import time
@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from .datatypes.calibration import Calibration
 from .datatypes.geometry import Geometry, require_geometry, resolve_grid
+from .datatypes.maps import MaterialMaps, maps_of_result
 from .datatypes.result import Reconstruction, record_of_stack
 from .datatypes.scan import Scan, part_of, slice_of
 from .devices import device_holding, placed_like
 from .devices.base import Device
 from .doctor.selfcheck import checked_device, require_working_projector
 from .errors import InputError
+from .files import PathLike
 from .methods.base import Method
 from .methods.loop import Observer, Run
 from .projection import make_projector
@@ -98,6 +101,54 @@ def reconstruct(
     with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
         result = solve(engine, scan, progress, callback)
     return replace(result, timings=result.timings | {"total": time.perf_counter() - started})
+
+
+def reconstruct_materials(
+    scan: Scan,
+    materials: Sequence[str],
+    size: int | tuple[int, int] | None = None,
+    pixel_mm: float | None = None,
+    strength: float = 1.0,
+    device: str = "auto",
+    progress: bool = False,
+    *,
+    calibration: Calibration | PathLike | None = None,
+    iterations: int | None = None,
+    options: object = None,
+    projector: str = "auto",
+    corrections: bool | Sequence[str] = True,
+    slices: int | None = None,
+    slice_mm: float | None = None,
+    slab_slices: int | None = None,
+) -> MaterialMaps:
+    """Maps of `materials` that explain the scan's counts: elements in mg/ml, and all else in g/ml.
+
+    What each channel counts comes from `calibration`, or else from the scan's `spectrum` and `response`. The
+    maps are not clipped at zero, so means over regions are unbiased. `metadata` holds the record of the run.
+    The other arguments are those of `reconstruct`.
+    """
+    from .files.calibrations import given_calibration
+
+    started = time.perf_counter()
+    if not isinstance(scan, Scan):
+        raise InputError(f"reconstruct_materials takes a Scan, not {type(scan).__name__}")
+    settings = Settings(
+        size=size,
+        pixel_mm=pixel_mm,
+        iterations=iterations,
+        strength=strength,
+        options=options,
+        projector=projector,
+        corrections=corrections,
+        slices=slices,
+        slice_mm=slice_mm,
+        slab_slices=slab_slices,
+        materials=() if materials is None else materials,
+        calibration=given_calibration(calibration),
+    )
+    with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
+        result = solve(engine, scan, progress)
+    return maps_of_result(replace(result, timings=result.timings | {"total": time.perf_counter() - started}))
 
 
 def solve(

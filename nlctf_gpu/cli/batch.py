@@ -22,6 +22,8 @@ def batch(
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder: a.h5 gives DIR/a.h5.")
     ],
     method: choices.Method = None,
+    materials: choices.Materials = None,
+    calibration: choices.Calibration = None,
     size: choices.Size = None,
     pixel_mm: choices.PixelMm = None,
     slices: choices.Slices = None,

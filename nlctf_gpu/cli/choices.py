@@ -55,6 +55,14 @@ SlabSlices = Annotated[
     int | None,
     typer.Option(metavar="N", help="Solve a volume in slabs this thick. [default: as memory allows]"),
 ]
+Materials = Annotated[
+    str | None,
+    typer.Option(metavar="NAME,...", help="Give maps of these from the counts, such as water,bone,I."),
+]
+Calibration = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="From `nlctf calibrate`. [default: the scan's spectrum and response]"),
+]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of these options. The command line wins.")
 ]
@@ -83,6 +91,11 @@ def choose(typed: Mapping[str, Any]) -> Choices:
     chosen["options"] = stored.get("options", {}) | dict(map(_parse_option, typed["option"] or ()))
     if "size" in chosen:
         chosen["size"] = _parse_size(chosen["size"])
+    calibration_file = Path(chosen["calibration"]) if "calibration" in chosen else None
+    if calibration_file is not None:
+        from ..files.calibrations import read_calibration
+
+        chosen["calibration"] = read_calibration(calibration_file)
     request = Request(
         Settings(**{key: chosen[key] for key in _SETTINGS if key in chosen}),
         typed["overwrite"],
@@ -91,6 +104,7 @@ def choose(typed: Mapping[str, Any]) -> Choices:
         shlex.join(["nlctf", *sys.argv[1:]]),
         config,
         frozenset(chosen["options"]),
+        calibration_file,
     )
     return Choices(request, chosen.get("device", "auto"), chosen.get("workers"), chosen.get("scheduler"))
 
@@ -101,9 +115,11 @@ def _read_config(path: Path) -> dict[str, Any]:
     stored = read_toml(path, _KEYS)
     if not isinstance(options := stored.get("options", {}), dict):
         raise InputError(f"{path}: options must be a table: write [options], and under it NAME = VALUE")
-    for key in ("method", "projector", "device", "scheduler"):
+    for key in ("method", "projector", "device", "scheduler", "calibration"):
         if not isinstance(stored.get(key, ""), str):
             raise InputError(f"{path}: {key} must be text in quotes, not {stored[key]!r}")
+    if "calibration" in stored:
+        stored["calibration"] = path.parent / stored["calibration"]
     stored["options"] = {normal_key(name): value for name, value in options.items()}
     if misplaced := stored["options"].keys() & set(_KEYS):
         raise InputError(f"{path}: {min(misplaced)} is not one of a method's options: put it above [options]")

@@ -15,6 +15,8 @@ def reconstruct(
     scan: Annotated[Path, typer.Argument(help="A scan file, with one slice or many.")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The result file.")],
     method: choices.Method = None,
+    materials: choices.Materials = None,
+    calibration: choices.Calibration = None,
     size: choices.Size = None,
     pixel_mm: choices.PixelMm = None,
     slices: choices.Slices = None,
@@ -35,9 +37,9 @@ def reconstruct(
         bool, typer.Option("--overwrite", help="Replace the output. Without --resume, drop saved work too.")
     ] = False,
 ) -> None:
-    """Reconstruct every channel and slice of a scan, in 1/cm."""
+    """Reconstruct every channel and slice of a scan in 1/cm, or maps of its materials."""
     with stoppable():
-        from ..files.results import open_result
+        from ..files.maps import MapsReader, open_images
         from ..files.summary import describe_fit
         from ..files.text import printable
         from ..jobs.runs import run_here, single_job
@@ -48,7 +50,10 @@ def reconstruct(
     if job.status == "skipped":
         print(f"{printable(output)} is up to date")
     else:
-        with open_result(output) as reader:
-            for name, text in describe_fit(reader.record["estimates"]).items():
-                print(f"{name}: {text}")
+        with open_images(output) as reader:
+            estimates = (reader.metadata if isinstance(reader, MapsReader) else reader.record)["estimates"]
+        for name, text in describe_fit(estimates).items():
+            print(f"{name}: {text}")
+        if "model" in estimates:
+            print(f"concentrations: by {estimates['model']}")
         report_written(output)

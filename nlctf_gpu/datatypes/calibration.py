@@ -1,5 +1,6 @@
 """What a scan of known vials has shown of a scanner's beam and detector."""
 
+import hashlib
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -13,7 +14,7 @@ from .scan import checked_bins
 _SAME_KEV = 0.01
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """`spectra` is (channel, energy): the share of each of `energies_kev` in a channel's counts through air.
 
@@ -38,10 +39,7 @@ class Calibration:
 
     def __post_init__(self) -> None:
         materials = checked_names(self.materials)
-        energies, misfit = (
-            self._checked("energies_kev", (None,)),
-            self._checked("misfit", (None,)),
-        )
+        energies, misfit = self._checked("energies_kev", (None,)), self._checked("misfit", (None,))
         spectra = self._checked("spectra", (len(misfit), len(energies)))
         if not spectra.size or (energies <= 0).any() or (spectra < 0).any() or not spectra.any(axis=1).all():
             raise InputError("a calibration needs positive energies, and in each channel a spectrum above 0")
@@ -69,6 +67,16 @@ class Calibration:
     @property
     def channels(self) -> int:
         return len(self.spectra)
+
+    @property
+    def digest(self) -> str:
+        """It stands for all that decides a reconstruction."""
+        return hashlib.blake2b(
+            self.energies_kev.tobytes() + self.spectra.tobytes(), digest_size=8
+        ).hexdigest()
+
+    def __repr__(self) -> str:
+        return f"<Calibration {self.digest}: {self.channels} channels, on {', '.join(self.materials)}>"
 
 
 def require_same_channels(calibration: Calibration, channels: int, bins_kev: np.ndarray | None) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..support.arguments import positive_number
-from ..support.arrays import Array, real_array, to_numpy, usable_as_float32
+from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy
+from .result import Reconstruction
 from .scan import checked_positions
 
 GRAMS_PER_ML = {"g/ml": 1.0, "g/cm^3": 1.0, "g/cm3": 1.0, "mg/ml": 1e-3}
@@ -20,7 +21,8 @@ class MaterialMaps:
 
     `units` names each map's unit, or one unit for all. `basis` is the (channel, material) attenuation
     in 1/cm of one unit of each material, where the maps come from a decomposition.
-    `slice_positions_mm` is the z of each slice, if known.
+    `slice_positions_mm` is the z of each slice, if known. `noise`, in the shape and units of the maps, is the
+    standard deviation that a pixel would have if all others were known; standard errors follow from it.
     """
 
     maps: Array
@@ -31,6 +33,7 @@ class MaterialMaps:
     basis: np.ndarray | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     slice_positions_mm: np.ndarray | None = None
+    noise: Array | None = None
 
     def __post_init__(self) -> None:
         maps = real_array(self.maps, "maps")
@@ -40,7 +43,7 @@ class MaterialMaps:
                 f"the maps have shape {maps.shape}, but must be (material, row, column) or (slice, "
                 f"material, row, column), with one map for each of the {len(materials)} materials"
             )
-        if not bool(usable_as_float32(maps).all()):
+        if not all_usable_as_float32(maps):
             raise InputError("the material maps contain NaN or infinity")
         object.__setattr__(self, "maps", maps)
         object.__setattr__(self, "materials", materials)
@@ -49,12 +52,35 @@ class MaterialMaps:
         object.__setattr__(self, "slice_positions_mm", checked_positions(self.slice_positions_mm, maps.shape))
         if self.basis is not None:
             object.__setattr__(self, "basis", checked_basis(self.basis, len(materials)))
+        if self.noise is not None:
+            object.__setattr__(self, "noise", noise := real_array(self.noise, "noise"))
+            if noise.shape != maps.shape or not all_usable_as_float32(noise):
+                raise InputError(f"noise must be finite, and have the shape of the maps, {maps.shape}")
 
     def map_of(self, material: str) -> Array:
         """The map of one material, by its name."""
         if material not in self.materials:
             raise InputError(f"there is no map of {material!r}, only of {list(self.materials)}")
         return self.maps[..., self.materials.index(material), :, :]
+
+
+def maps_of_result(result: Reconstruction) -> MaterialMaps:
+    """From the solver's form of them, whose planes are the maps and then their noise."""
+    materials, estimates = result.parameters["materials"], dict(result.estimates)
+    units, basis = estimates.pop("units"), estimates.pop("basis")
+    record = {
+        name: getattr(result, name) for name in ("method", "parameters", "device", "versions", "timings")
+    }
+    return MaterialMaps(
+        result.volume[..., : len(materials), :, :],
+        materials,
+        result.pixel_mm,
+        units=units,
+        basis=basis,
+        metadata=result.metadata | record | {"estimates": estimates},
+        slice_positions_mm=result.slice_positions_mm,
+        noise=result.volume[..., len(materials) :, :, :],
+    )
 
 
 def checked_names(values: object) -> tuple[str, ...]:

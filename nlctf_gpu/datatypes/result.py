@@ -87,6 +87,7 @@ def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconst
 _OVER_SLICES: dict[str, Callable[[list[Any]], Any]] = {
     "misfit": max,
     "unexplained": max,
+    "spectral_misfit": max,
     "settled": all,
     "outliers": sum,
     "starved_rays": sum,

@@ -25,6 +25,7 @@ HOLDS: dict[str | None, str] = {
     "scan": "is a scan",
     "result": "is a reconstruction",
     "materials": "holds material maps",
+    "calibration": "is a calibration",
 }
 
 

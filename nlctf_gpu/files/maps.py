@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import h5py
 import numpy as np
 
-from ..datatypes.maps import MaterialMaps
+from ..datatypes.maps import MaterialMaps, maps_of_result
+from ..datatypes.result import Reconstruction, record_of_stack
 from ..datatypes.scan import checked_positions
 from ..errors import InputError
 from ..support.arguments import positive_number
@@ -27,9 +29,12 @@ class MapsReader:
         self._maps = hdf5.dataset(file, "maps")
         self.shape: tuple[int, ...] = self._maps.shape
         self.slices = self.shape[0] if len(self.shape) == 4 else None
-        self.materials, self.units = (_texts(self._maps, name) for name in ("materials", "units"))
+        self.materials, self.units = (read_texts(self._maps, name) for name in ("materials", "units"))
         self.pixel_mm = positive_number(hdf5.attribute(self._maps, "pixel_mm"), "the attribute pixel_mm")
-        self._basis, self._metadata = hdf5.read_optional(file, "basis"), hdf5.read_record(file, "metadata")
+        self._basis, self.metadata = hdf5.read_optional(file, "basis"), hdf5.read_record(file, "metadata")
+        self._noise = None if hdf5.find(file, "noise") is None else hdf5.dataset(file, "noise")
+        if self._noise is not None and self._noise.shape != self.shape:
+            raise InputError(f"/noise has shape {self._noise.shape}, and /maps has {self.shape}")
         self.slice_positions_mm = checked_positions(
             hdf5.read_optional(file, "slice_positions_mm"), self.shape
         )
@@ -56,8 +61,9 @@ class MapsReader:
                 self.pixel_mm,
                 units=self.units,
                 basis=self._basis,
-                metadata=self._metadata,
+                metadata=self.metadata,
                 slice_positions_mm=self.slice_positions_mm if index is None else None,
+                noise=None if self._noise is None else hdf5.read(self._noise, index),
             )
 
 
@@ -79,8 +85,11 @@ def write_maps(
     maps: MaterialMaps, path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
 ) -> None:
     values = to_numpy(maps.maps).astype(np.float32, copy=False)
-    with hdf5.create_file(path, KIND, overwrite=overwrite, inputs=inputs, data_bytes=values.nbytes) as file:
+    size = values.nbytes * (1 if maps.noise is None else 2)
+    with hdf5.create_file(path, KIND, overwrite=overwrite, inputs=inputs, data_bytes=size) as file:
         file["maps"] = values
+        if maps.noise is not None:
+            file["noise"] = to_numpy(maps.noise).astype(np.float32, copy=False)
         _describe(file, maps)
 
 
@@ -103,7 +112,27 @@ def write_map_slices(
             file["maps"][index] = to_numpy(part.maps)
 
 
+def write_solved_maps(parts: Iterable[Reconstruction], slices: int | None, path: PathLike) -> None:
+    """From the solver's results, in order: one slice, or the pieces of a stack, each with its slice axis."""
+    with hdf5.create_file(path, KIND, overwrite=True) as file:
+        records, first = [], 0
+        for part in parts:
+            maps = maps_of_result(part)
+            for name in ("maps", "noise"):
+                if name not in file:
+                    leading = () if slices is None else (slices,)
+                    hdf5.create_stack(file, name, (*leading, *maps.maps.shape[-3:]), path)
+                file[name][first : first + len(maps.maps)] = getattr(maps, name)
+            first += len(maps.maps)
+            records.append(replace(part, volume=part.volume[..., :1, :1].copy()))
+        corners = np.concatenate([record.volume for record in records])
+        _describe(file, maps_of_result(record_of_stack(records, corners) if slices else records[0]))
+
+
 def _describe(file: h5py.File, maps: MaterialMaps) -> None:
+    if "noise" in file:
+        hdf5.needs_version(file, 2)
+        hdf5.label_axes(file["noise"], AXES)
     hdf5.label_axes(file["maps"], AXES)
     file["maps"].attrs.update(pixel_mm=maps.pixel_mm, materials=maps.materials, units=maps.units)
     hdf5.write_record(file, "metadata", maps.metadata)
@@ -113,7 +142,7 @@ def _describe(file: h5py.File, maps: MaterialMaps) -> None:
         hdf5.label_axes(file["basis"], ("channel", "material"))
 
 
-def _texts(maps: h5py.Dataset, name: str) -> tuple[str, ...]:
+def read_texts(maps: h5py.Dataset, name: str) -> tuple[str, ...]:
     values = hdf5.attribute(maps, name)
     if values is None:
         raise InputError(f"{hdf5.place(maps)} lacks the attribute {name}")

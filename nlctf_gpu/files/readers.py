@@ -17,6 +17,8 @@ Reader: TypeAlias = ScanReader | ResultReader | MapsReader
 def open_any(path: PathLike) -> Iterator[Reader]:
     with hdf5.open_file(path) as file:
         kind = hdf5.file_kind(file)
+        if kind == "calibration":
+            raise InputError(f"{path} is a calibration, and a scan, a result or material maps are needed")
         if kind not in ("scan", "result") and not holds_maps(file):
             raise InputError(
                 f"{path} has neither /sinogram nor /volume; `nlctf import` converts other layouts"

@@ -1,5 +1,6 @@
 """`load`, `save` and `export`. They import their libraries when called, to keep `import nlctf_gpu` quick."""
 
+from ..datatypes.calibration import Calibration
 from ..datatypes.maps import MaterialMaps
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan
@@ -7,16 +8,22 @@ from ..errors import InputError
 from . import PathLike
 
 
-def load(path: PathLike) -> Scan | Reconstruction | MaterialMaps:
-    """Read a scan, a result or material maps."""
+def load(path: PathLike) -> Scan | Reconstruction | MaterialMaps | Calibration:
+    """Read a scan, a result, material maps or a calibration."""
+    from .calibrations import is_calibration, read_calibration
     from .readers import open_any
 
+    if is_calibration(path):
+        return read_calibration(path)
     with open_any(path) as reader:
         return reader.read()
 
 
-def save(data: Scan | Reconstruction | MaterialMaps, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a scan, a result or material maps as HDF5. An existing file is replaced only if asked."""
+def save(
+    data: Scan | Reconstruction | MaterialMaps | Calibration, path: PathLike, *, overwrite: bool = False
+) -> None:
+    """Write a scan, a result, maps or a calibration as HDF5. An existing file is replaced only if asked."""
+    from .calibrations import write_calibration
     from .maps import write_maps
     from .results import write_result
     from .scans import write_scan
@@ -27,6 +34,8 @@ def save(data: Scan | Reconstruction | MaterialMaps, path: PathLike, *, overwrit
         write_result(data, path, overwrite=overwrite)
     elif isinstance(data, MaterialMaps):
         write_maps(data, path, overwrite=overwrite)
+    elif isinstance(data, Calibration):
+        write_calibration(data, path, overwrite=overwrite)
     else:
         raise _not_ours("save", data)
 

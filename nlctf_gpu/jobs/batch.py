@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..datatypes.calibration import Calibration
 from ..errors import InputError
 from ..files import PathLike
 from ..solver.settings import Settings
@@ -29,6 +30,8 @@ def batch(
     slices: int | None = None,
     slice_mm: float | None = None,
     slab_slices: int | None = None,
+    materials: Iterable[str] | None = None,
+    calibration: Calibration | PathLike | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -42,7 +45,9 @@ def batch(
     The work goes to one process a GPU, to the CPU's cores, or to the Dask `client`. A bad scan fails alone
     and raises nothing, so check the `status` of each outcome. Results that are up to date are skipped, and
     saved work is continued. `overwrite` redoes everything; with `resume`, only what is out of date.
+    With `materials`, the results are maps, as from `reconstruct_materials`.
     """
+    from ..files.calibrations import given_calibration
     from .runs import batch_jobs, batch_pool, run_batch
 
     if isinstance(scans, str) or not isinstance(scans, Iterable):
@@ -60,11 +65,15 @@ def batch(
         slices=slices,
         slice_mm=slice_mm,
         slab_slices=slab_slices,
+        materials=materials,
+        calibration=given_calibration(calibration),
     )
     named = frozenset(options if isinstance(options, Mapping) else ())
-    jobs = batch_jobs(
-        paths, target, Request(settings, overwrite, resume, checkpoint_seconds, named_options=named)
+    file = Path(calibration) if isinstance(calibration, str | os.PathLike) else None
+    request = Request(
+        settings, overwrite, resume, checkpoint_seconds, named_options=named, calibration_file=file
     )
+    jobs = batch_jobs(paths, target, request)
     pool = batch_pool(jobs, device, workers, client)
     logger.info("running on %s", pool.description)
     run_batch(jobs, target, pool, progress=progress)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 from ..errors import DeviceError, InputError, InputWarning
 from ..files import hdf5
 from ..files.atomic import atomic_output, check_output, require_disk_space
-from ..files.results import open_result
+from ..files.maps import MapsReader, open_images
 from ..files.scans import ScanReader
 from ..solver.plan import Plan
 from ..solver.settings import Settings
@@ -58,7 +58,7 @@ class Job:
         self.work = WorkFolder(output)
         self.status: Status = "unfinished"
         self.error: Exception | None = None
-        self.inputs = [scan, *filter(None, [request.config])]
+        self.inputs = [scan, *filter(None, [request.config, request.calibration_file])]
         self.slices = self.found_slices = self.working_bytes = self._parts = 0
         self._seconds, self._reason = 0.0, ""
         try:
@@ -128,7 +128,8 @@ class Job:
             begun, unit = len(saved.indices("checkpoint") - finished), "slabs" if plan.is_volume else "slices"
             say(f"continuing {self.output}: of {plan.parts} {unit}, {len(finished)} saved and {begun} begun")
         # The saved slices and the result exist side by side for a moment.
-        slice_bytes = 4 * plan.channels * plan.grid.rows * plan.grid.columns
+        planes = plan.channels if settings.materials is None else 2 * len(settings.materials)
+        slice_bytes = 4 * planes * plan.grid.rows * plan.grid.columns
         require_disk_space(saved.folder, (2 * self.slices - self.found_slices) * slice_bytes, self.output)
         task = partial(
             reconstruct_part,
@@ -207,7 +208,8 @@ class Job:
 
 
 def _recipe_of(output: Path) -> Recipe | None:
-    with suppress(InputError), warnings.catch_warnings(action="ignore"), open_result(output) as reader:
-        recipe = reader.record["metadata"].get("recipe")
+    with suppress(InputError), warnings.catch_warnings(action="ignore"), open_images(output) as reader:
+        metadata = reader.metadata if isinstance(reader, MapsReader) else reader.record["metadata"]
+        recipe = metadata.get("recipe")
         return recipe if isinstance(recipe, dict) else None
     return None

@@ -24,6 +24,7 @@ class Request:
     command: str | None = None  # for the record in each result
     config: Path | None = None  # an input, so no output may replace it
     named_options: frozenset[str] = frozenset()  # those of the method that the user set by name
+    calibration_file: Path | None = None  # an input too
 
     def __post_init__(self) -> None:
         non_negative_number(self.checkpoint_seconds, "checkpoint_seconds")

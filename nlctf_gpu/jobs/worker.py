@@ -11,6 +11,7 @@ from ..datatypes.geometry import Geometry
 from ..devices.base import Device
 from ..doctor.selfcheck import checked_device
 from ..errors import InputError, InputWarning
+from ..files.maps import write_solved_maps
 from ..files.results import result_writer
 from ..files.scans import open_scan
 from ..inspection.statistics import ScanStatistics
@@ -120,9 +121,14 @@ def reconstruct_part(
 
 def join_parts(worker: Worker, plan: Plan, saved: SavedWork, inherited: dict[str, Any], output: Path) -> None:
     """The result grows inside the work folder, where the next run clears away what a kill leaves of it."""
+    parts = range(plan.parts)
     try:
+        if plan.settings.materials is not None:
+            solved = (plan.placed(i, saved.read_slice(i, metadata=inherited["metadata"])) for i in parts)
+            write_solved_maps(solved, plan.slices, saved.result_path)
+            return
         with result_writer(saved.result_path, plan.slices, overwrite=True) as writer:
-            for part in range(plan.parts):
+            for part in parts:
                 writer.write(plan.span(part).start, plan.placed(part, saved.read_slice(part, **inherited)))
     except InputError as error:
         cause = str(error).replace(str(saved.result_path), str(output))

@@ -27,6 +27,7 @@ from ..inspection.statistics import (
 )
 from ..methods.base import Problem
 from ..methods.loop import Observer, Run, iterate
+from ..methods.material_statistics import material_statistics
 from ..projection.system import System
 from ..support.arguments import MAX_SLICE_VALUES
 from ..support.wording import channel_name, size_text
@@ -92,7 +93,14 @@ class Engine:
         if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
             judged = read_slice(int(np.abs(row_heights_mm(geometry)).argmin()))
         check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
-        return measure_statistics(scans, self._corrections)
+        statistics, settings = measure_statistics(scans, self._corrections), self.settings
+        if settings.materials is None:
+            return statistics
+        with self.device.active():
+            system = self._system_of(
+                judged.geometry, Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm)
+            )
+        return material_statistics(system, scans, statistics, settings.materials, settings.calibration)
 
     def reconstruct(
         self,
@@ -128,7 +136,7 @@ class Engine:
                 raise InputError(
                     "the image overflowed: check that the sinogram holds line integrals, not counts"
                 )
-            for channel in _masked_throughout(scan):
+            for channel in () if self.settings.materials else _masked_throughout(scan):
                 message = f"every ray of {channel_name(channel)} is masked in a slice, so its image is zero"
                 warnings.warn(message, InputWarning, stacklevel=2)
                 volume[channel] = 0.0
@@ -152,7 +160,7 @@ class Engine:
             versions=self._versions(system.projector.name),
             timings=timings,
             history={name: np.array(values) for name, values in run.history.items()},
-            bins_kev=scan.bins_kev,
+            bins_kev=None if self.settings.materials else scan.bins_kev,
             spectrum=scan.spectrum,
             metadata=dict(scan.metadata),
         )
@@ -178,7 +186,7 @@ class Engine:
 
     def _parameters(self, iterations: int, projector: str) -> dict[str, Any]:
         rows, columns = self.grid.rows, self.grid.columns
-        return {
+        parameters = {
             "method": self.settings.method,
             "size": rows if rows == columns else [rows, columns],
             "pixel_mm": self.grid.pixel_mm,
@@ -188,6 +196,11 @@ class Engine:
             "projector": projector,
             "corrections": list(self.settings.corrections),
         }
+        if self.settings.materials is not None:
+            parameters["materials"] = list(self.settings.materials)
+        if self.settings.calibration is not None:
+            parameters["calibration"] = self.settings.calibration.digest
+        return parameters
 
     def _versions(self, projector: str) -> dict[str, str]:
         libraries = ["numpy", "scipy"] + ["astra-toolbox"] * (projector == "astra")

@@ -88,7 +88,8 @@ class Plan:
         """An estimate of the peak memory that a slab, or a slice, takes."""
         pixels, rays = self.values(slab)
         values = self._method_type.working_images * pixels + _WORKING_SINOGRAMS * rays
-        return 4 * (self.channels + 2) * values
+        jacobian = len(self.settings.materials or ()) * rays
+        return 4 * (self.channels + 2) * (values + jacobian)
 
     def _bytes_if_allowed(self, slab: Slab) -> float:
         is_allowed = self.channels * max(self.values(slab)) <= MAX_SLICE_VALUES

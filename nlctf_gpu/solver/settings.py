@@ -1,13 +1,18 @@
 """The choices that define a reconstruction, checked before any work starts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from ..datatypes.calibration import Calibration
+from ..datatypes.maps import checked_names
 from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
+from ..materials.attenuation import mass_fractions
+from ..materials.rays import MOST_MATERIALS
 from ..methods import METHODS
 from ..methods.base import Method
+from ..methods.materials import NlctfMaterials
 from ..projection import PROJECTORS
 from ..support.arguments import MAX_SLICES, one_of, positive_number, whole_number
 
@@ -27,6 +32,8 @@ class Settings:
     slices: int | None = None
     slice_mm: float | None = None
     slab_slices: int | None = None
+    materials: Any = None  # names, for maps of them in place of channel images
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -46,10 +53,27 @@ class Settings:
             object.__setattr__(self, "slice_mm", positive_number(self.slice_mm, "slice_mm"))
         object.__setattr__(self, "options", _resolved_options(self.method, self.options))
         object.__setattr__(self, "corrections", _resolved_corrections(self.corrections))
+        if self.materials is not None:
+            object.__setattr__(self, "materials", _resolved_materials(self.materials))
+            if self.method != "nlctf" or self.options.components:
+                raise InputError("materials (--materials) are reconstructed by nlctf, in one component each")
+            object.__setattr__(self, "options", replace(self.options, non_negative=False))
+        elif self.calibration is not None:
+            raise InputError("a calibration serves to reconstruct materials: name them with --materials")
 
     @property
     def method_type(self) -> type[Method[Any]]:
-        return METHODS[self.method]
+        return METHODS[self.method] if self.materials is None else NlctfMaterials
+
+
+def _resolved_materials(chosen: object) -> tuple[str, ...]:
+    """From a list of names, or text with commas between them."""
+    names = checked_names([name.strip() for name in chosen.split(",")] if isinstance(chosen, str) else chosen)
+    if len(names) > MOST_MATERIALS:
+        raise InputError(f"at most {MOST_MATERIALS} materials can be reconstructed, not {len(names)}")
+    for name in names:
+        mass_fractions(name)  # refuses an unknown one
+    return names
 
 
 def _resolved_corrections(chosen: object) -> tuple[str, ...]:
