@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..importing.options import ImportOptions
+from ..importing.options import STEPS, ImportOptions
 from .outputs import print_table, report_written
 
 
@@ -20,19 +20,31 @@ def _switch(flag: str, description: str) -> Any:
 def import_(
     files: Annotated[
         list[str],
-        typer.Argument(metavar="FILE", help="Files or TIFF folders. Several are channels, in this order."),
+        typer.Argument(metavar="FILE", help="Files or folders. Several are channels, in this order."),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The scan file to write.")],
     dataset: Annotated[
         str | None, _option("NAME", "The array's path in the file; `nlctf info` lists them.")
     ] = None,
+    raw: Annotated[
+        str | None, _option("LAYOUT", "Frames with no header: 2048x1536,uint16[,big][,HEADER_BYTES].")
+    ] = None,
     axes: Annotated[
         str | None, _option("NAME,...", "The array's axes, of slice, channel, view, detector.")
     ] = None,
+    axis_across: Annotated[
+        bool, _switch("--axis-across", "The rotation axis runs across the frames.")
+    ] = False,
+    flip_rows: Annotated[bool, _switch("--flip-rows", "Count the rows from the frames' last.")] = False,
     slices: Annotated[str | None, _option("ROWS", "Detector rows, from 0: 40, or 10:20, or 0:100:5.")] = None,
+    columns: Annotated[str | None, _option("RANGE", "Crop to these detector columns: 100:900.")] = None,
+    views: Annotated[str | None, _option("VIEWS", "Views to keep, from 0: ::4 is every fourth.")] = None,
+    binning: Annotated[str | None, _option("N", "Sum N by N pixels, or COLUMNSxROWS.")] = None,
     geometry: Annotated[Path | None, _option("FILE.toml", "The geometry. Options override it.")] = None,
-    kind: Annotated[str | None, _option("KIND", "fan, curved-fan or parallel.")] = None,
-    angles: Annotated[str | None, _option("ANGLES", "A file, or FIRST:STEP:LAST as in 0:0.5:359.5.")] = None,
+    kind: Annotated[str | None, _option("KIND", "fan, curved-fan, cone or parallel.")] = None,
+    angles: Annotated[
+        str | None, _option("ANGLES", "A file, FIRST:STEP:LAST as in 0:0.5:359.5, or names.")
+    ] = None,
     radians: Annotated[bool, _switch("--radians", "The angles are in radians.")] = False,
     clockwise: Annotated[bool, _switch("--clockwise", "Negate the angles.")] = False,
     source_to_origin_mm: Annotated[
@@ -40,7 +52,7 @@ def import_(
     ] = None,
     source_to_detector_mm: Annotated[float | None, _option("MM", "From the source to the detector.")] = None,
     detector_pitch_mm: Annotated[
-        float | None, _option("MM", "The width of an element, after binning.")
+        float | None, _option("MM", "The width of one of the file's pixels.")
     ] = None,
     detector_offset_mm: Annotated[
         float | None, _option("MM", "The detector's shift to higher elements.")
@@ -49,13 +61,24 @@ def import_(
         float | None, _option("MM", "The axis's shift off a fan's central ray.")
     ] = None,
     axis_column: Annotated[float | None, _option("COLUMN", "Where the axis is seen, counted from 0.")] = None,
-    find_offset: Annotated[bool, _switch("--find-offset", "Find the detector offset from the data.")] = False,
+    row_pitch_mm: Annotated[float | None, _option("MM", "A cone's row height. [default: the pitch]")] = None,
+    row_offset_mm: Annotated[float | None, _option("MM", "The detector's shift to higher rows.")] = None,
+    tilt_deg: Annotated[
+        float | None, _option("DEGREES", "The detector's turn about the central ray.")
+    ] = None,
+    source_z_mm: Annotated[
+        str | None, _option("MM", "A helix's height in each view: a file, or FIRST:STEP:LAST.")
+    ] = None,
+    find_offset: Annotated[
+        bool, _switch("--find-offset", "Find the offset and the tilt from the data.")
+    ] = False,
     detectors: Annotated[int | None, _option("N", "The number of elements, to tell the axes apart.")] = None,
     values: Annotated[
         str | None, _option("KIND", "line-integrals, transmission or counts. [default: counts, given a flat]")
     ] = None,
     flat: Annotated[
-        list[str] | None, _option("FILE", "Open-beam frames, or a count. Repeat it for each channel's file.")
+        list[str] | None,
+        _option("FILE", "Open-beam frames, or a count. Repeat it for channels, or before and after."),
     ] = None,
     dark: Annotated[list[str] | None, _option("FILE", "Frames with no beam, given like --flat.")] = None,
     thresholds: Annotated[bool, _switch("--thresholds", "Channels count above rising thresholds.")] = False,
@@ -63,15 +86,36 @@ def import_(
     bad_elements: Annotated[str | None, _option("COLUMNS", "Elements to mask, from 0: 17,255:258.")] = None,
     auto_mask: Annotated[bool, typer.Option(help="Find dead, hot and stuck elements.")] = True,
     suppress_rings: Annotated[bool, _switch("--suppress-rings", "Even out the elements' gains.")] = False,
+    dead_time_ns: Annotated[float | None, _option("NS", "Correct the counts for this dead time.")] = None,
+    exposure_ms: Annotated[float | None, _option("MS", "The time in which a frame counts, for that.")] = None,
+    paralysable: Annotated[bool, _switch("--paralysable", "Each photon starts the dead time anew.")] = False,
+    skip: Annotated[str | None, _option("STEP,...", f"Leave out any of: {', '.join(STEPS)}.")] = None,
     photon_counting: Annotated[bool, _switch("--photon-counting", "One count is one photon.")] = False,
     photons: Annotated[str | None, _option("N,...", "Each channel's photons in a ray through air.")] = None,
     bins_kev: Annotated[
         str | None, typer.Option("--bins", metavar="KEV,...", help="The edges of the energy bins.")
     ] = None,
-    spectrum: Annotated[Path | None, _option("FILE", "A table of keV and relative photons.")] = None,
+    sum_channels: Annotated[int | None, _option("N", "Sum every N channels into one.")] = None,
+    sum_bins: Annotated[
+        str | None, _option("KEV,...", "Sum the channels into bins with these edges.")
+    ] = None,
+    spectrum: Annotated[
+        list[str] | None, _option("FILE", "A table of keV and relative photons. Repeat it for dual energy.")
+    ] = None,
+    kvp: Annotated[
+        str | None, _option("KV,...", "Compute the spectrum of a tube, or of one a channel.")
+    ] = None,
+    anode: Annotated[str | None, _option("ELEMENT", "That tube's anode, or none. [default: W]")] = None,
+    aluminium_mm: Annotated[float | None, _option("MM", "That tube's filter. [default: 2.5]")] = None,
+    filters_mm: Annotated[
+        str | None, typer.Option("--filters", metavar="ELEMENT=MM,...", help="Its other filters: Cu=0.1.")
+    ] = None,
+    response: Annotated[
+        str | None, _option("FILE", "Each channel's counts by energy; or CdTe, CZT, Si, CsI or GOS.")
+    ] = None,
     overwrite: Annotated[bool, _switch("--overwrite", "Replace an existing output.")] = False,
 ) -> None:
-    """Turn MATLAB, NumPy, TIFF, DataExchange, NeXus or other HDF5 files into a scan."""
+    """Turn a scanner's folder, images, or MATLAB, NumPy, NeXus and other HDF5 files into a scan."""
     settings = {name: value for name, value in locals().items() if name in ImportOptions.__annotations__}
 
     from ..files.atomic import check_output

@@ -18,6 +18,7 @@ from . import PathLike
 from .guards import readable_file
 
 MAX_TEXT_BYTES = 2**25
+_DEEPEST_TOML = 8
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -91,7 +92,7 @@ def read_table(path: PathLike) -> Table:
     A first column of words labels the rows. In a table with such labels, a first row of numbers is the
     header if the cell above the labels is empty.
     """
-    heading, rows, delimiter = _split(path)
+    heading, rows, delimiter = _split(_lines(path))
     if not rows:
         raise InputError(f"{path} has no rows of numbers")
     labelled = not any(_is_numeric(row.cells[0]) for row in rows)
@@ -116,18 +117,20 @@ def read_table(path: PathLike) -> Table:
     return Table(np.reshape(values, (len(rows), columns)), names, labels, "\n".join(heading))
 
 
-def read_numbers(path: PathLike, column: str | None = None) -> Table:
+def read_numbers(path: PathLike, column: str | None = None, otherwise: int | None = None) -> Table:
     """A list of numbers, in one column or one row, as a table whose `values` have one axis.
 
-    Of several columns it takes the one whose header matches the pattern `column`.
+    Of several columns it takes the one whose header matches the pattern `column`, or else the one
+    numbered `otherwise`. Above such a header there may be anything, even other numbers.
     """
-    heading, rows, delimiter = _split(path, single_column=True)
+    lines = _lines(path)
+    if column and (named := _named_column(path, lines, column)):
+        return named
+    heading, rows, _ = _split(lines if otherwise is None else _last_block(lines), single_column=True)
     if not rows:
         raise InputError(f"{path} has no numbers")
-    header = _cells(heading[-1].lstrip("#% "), delimiter) if heading and column else []
-    named = [i for i, name in enumerate(header) if re.search(str(column), name, re.IGNORECASE)]
-    if len(named) == 1 and len(rows) > 1 and all(len(row.cells) == len(header) for row in rows):
-        rows = [_Row(row.line, [row.cells[named[0]]]) for row in rows]
+    if otherwise is not None and len(rows) > 1 and all(len(row.cells) > otherwise for row in rows):
+        rows = [_Row(row.line, [row.cells[otherwise]]) for row in rows]
     wide = next((row for row in rows if len(row.cells) > 1), None)
     if wide and len(rows) > 1:
         raise InputError(
@@ -136,20 +139,72 @@ def read_numbers(path: PathLike, column: str | None = None) -> Table:
     return Table(np.array(_numbers(path, rows)), None, None, "\n".join(heading))
 
 
+def _named_column(path: PathLike, lines: list[tuple[int, str]], column: str) -> Table | None:
+    """The column under the last header of several cells in which exactly one matches."""
+    for index in reversed(range(len(lines) - 1)):
+        if not re.search(column, lines[index][1], re.IGNORECASE):
+            continue
+        below = [
+            (number, _without_comment(line)) for number, line in lines[index + 1 :] if not _is_comment(line)
+        ]
+        delimiter = _delimiter([lines[index][1], *(line for _, line in below)], single_column=True)
+        title = lines[index][1].lstrip("#% ")
+        header = _cells(re.sub(r" +(?=[(\[])", "", title) if delimiter == " " else title, delimiter)
+        named = [i for i, name in enumerate(header) if re.search(column, name, re.IGNORECASE)]
+        rows = [_Row(number, _cells(line, delimiter)) for number, line in below]
+        if len(named) != 1 or len(header) < 2 or any(map(_is_numeric, header)) or len(rows) < 2:
+            continue
+        if delimiter not in title or (
+            delimiter == " " and any(len(row.cells) != len(header) for row in rows)
+        ):
+            continue  # a title, not a header
+        if all(delimiter not in line for _, line in below):
+            continue
+        for row in rows:
+            if len(row.cells) > len(header) and _is_numeric(row.cells[len(header)]):
+                raise InputError(
+                    f"{path}, line {row.line}: {len(row.cells)} values, but the header has {len(header)}; if "
+                    f"commas are decimal marks, separate the columns with semicolons"
+                )
+        cells = [_Row(row.line, [*row.cells, *[""] * len(header)][named[0] :][:1]) for row in rows]
+        cells = [replace(row, cells=[row.cells[0].rstrip("° ")]) for row in cells]
+        return Table(np.array(_numbers(path, cells)), (header[named[0]],), None, title)
+    return None
+
+
+def _last_block(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The lines after the last that has words."""
+    words = [index for index, (_, line) in enumerate(lines) if re.search(r"[^\W\d_]{2}", line)]
+    return lines[words[-1] + 1 :] if words else lines
+
+
+def parse_number(text: str, name: str) -> float:
+    """One number, with a decimal point or comma."""
+    return _number(text.translate(_LOOKALIKES).strip(), name)
+
+
 def parse_numbers(text: str, name: str) -> np.ndarray:
     """Numbers typed on the command line, as `20,30.5,40`, `20 30.5 40` or `20;30,5;40`."""
     cells = re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text.translate(_LOOKALIKES).strip(" ,;[]"))
     return np.array([_number(cell, name) for cell in cells])
 
 
-def _split(path: PathLike, single_column: bool = False) -> tuple[list[str], list[_Row], str]:
-    """The lines before the numbers, the rows from there on, and their delimiter."""
-    lines = [
-        (number, line.strip(" "))
+def _lines(path: PathLike) -> list[tuple[int, str]]:
+    """The lines that hold something, with their numbers. A row may be numbered as `12:`."""
+    return [
+        (number, re.sub(r"^(\d+):(?=\s|-)\s*?(\t?)\s*", lambda m: m[1] + (m[2] or " "), line.strip(" ")))
         for number, line in enumerate(read_text(path).translate(_LOOKALIKES).split("\n"), 1)
         if line.strip(' \t,;|"-:=`') and not re.fullmatch(r"sep=.", line.strip(), re.IGNORECASE)
     ]
-    content = [(n, re.sub(r"\s+#\s.*", "", line)) for n, line in lines if not _is_comment(line)]
+
+
+def _without_comment(line: str) -> str:
+    return re.sub(r"\s+#\s.*", "", line)
+
+
+def _split(lines: list[tuple[int, str]], single_column: bool = False) -> tuple[list[str], list[_Row], str]:
+    """The lines before the numbers, the rows from there on, and their delimiter."""
+    content = [(n, _without_comment(line)) for n, line in lines if not _is_comment(line)]
     if single_column:  # a list as Python or MATLAB prints it, or with degree signs
         content = [(n, re.sub(r"^\[|\];?$|(?<=\d) ?°", "", line)) for n, line in content if line not in "[]"]
     delimiter = _delimiter([line for _, line in content], single_column)
@@ -260,14 +315,40 @@ def read_toml(path: PathLike, keys: Iterable[str] | None = None) -> dict[str, An
     """A TOML file. With `keys`, its top level is passed through `known_keys`."""
     text = read_text(path)
     try:
-        table = tomllib.loads(text)
+        table = _parsed_toml(path, text)
     except tomllib.TOMLDecodeError:
         text = _mended_toml(path, text)
         try:
-            table = tomllib.loads(text)
+            table = _parsed_toml(path, text)
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path} is not valid TOML: {error}{_toml_hint(text, str(error))}") from None
     return table if keys is None else known_keys(table, keys, str(path))
+
+
+def _parsed_toml(path: PathLike, text: str) -> dict[str, Any]:
+    """Deep nesting and huge integers would choke the parser, or whatever reads the values next."""
+    too_deep = InputError(f"{path} nests its lists or tables more than {_DEEPEST_TOML} deep")
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise InputError(f"{path} holds a number with too many digits") from None
+    level: list[Any] = [table]
+    for _ in range(_DEEPEST_TOML):
+        nests = (
+            each.values() if isinstance(each, dict) else each
+            for each in level
+            if isinstance(each, dict | list)
+        )
+        level = [value for nest in nests for value in nest]
+        if any(isinstance(value, int) and abs(value) >= 2**64 for value in level):
+            raise InputError(f"{path} holds a number with too many digits")
+    if level:
+        raise too_deep
+    return table
 
 
 def _mended_toml(path: PathLike, text: str) -> str:

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
 
 from ..errors import InputError
 from ..support.arguments import MAX_CHANNELS, one_of
-from .items import Item
+from .items import Item, chosen
 
 AXES = ("slice", "channel", "view", "detector")
 _SYNONYMS = {
@@ -19,6 +19,7 @@ _SYNONYMS = {
     "detector": ("d", "det", "column", "col", "x", "u", "element", "horizontal", "width", "detectorcolumn"),
 }
 _NARROWEST_DETECTOR = 16  # among three or more axes, a shorter one is not taken for the detector
+_USUAL_CHANNELS = 32  # a longer axis is taken for channels only where something says so
 
 Order = tuple[str | None, ...]  # None for an axis of length 1 that has no role
 
@@ -29,19 +30,29 @@ class Oriented:
 
     item: Item
     order: Order
+    rows_reversed: bool = False
 
     def length(self, axis: str) -> int:
         return self.item.shape[self.order.index(axis)] if axis in self.order else 1
 
+    def part(self, axis: str, numbers: np.ndarray) -> "Oriented":
+        """Some entries of an axis, by rising number. An axis of length 1 stands for all, and stays."""
+        if self.length(axis) in (1, len(numbers)):
+            return self
+        return replace(self, item=chosen(self.item, self.order.index(axis), numbers))
+
     def read(self, rows: slice) -> np.ndarray:
-        index = tuple(
-            rows if axis == "slice" and self.length(axis) > 1 else slice(None) for axis in self.order
-        )
+        count = self.length("slice")
+        if self.rows_reversed:
+            first, stop, _ = rows.indices(count)
+            rows = slice(count - stop, count - first)
+        index = tuple(rows if axis == "slice" and count > 1 else slice(None) for axis in self.order)
         block = self.item.fetch(index)
         named = [axis for axis in self.order if axis]
         block = block.reshape([n for n, axis in zip(block.shape, self.order, strict=True) if axis])
         block = block.transpose([named.index(axis) for axis in AXES if axis in named])
-        return block[tuple(slice(None) if axis in named else None for axis in AXES)]
+        block = block[tuple(slice(None) if axis in named else None for axis in AXES)]
+        return block[::-1] if self.rows_reversed else block
 
     def __str__(self) -> str:
         return "(" + ", ".join(f"{axis} {self.length(axis)}" for axis in self.order if axis) + ")"
@@ -56,6 +67,8 @@ class Known:
     channels: int | None = None
     has_slices: bool = False
     one_file_a_channel: bool = False
+    many_channels: bool = False
+    axis_across: bool = False
 
 
 def orient(item: Item, option: str | Sequence[str] | None, known: Known) -> tuple[Oriented, str]:
@@ -65,8 +78,19 @@ def orient(item: Item, option: str | Sequence[str] | None, known: Known) -> tupl
     if option is not None:
         return Oriented(item, _from_option(item, option)), "as given"
     if labelled := _from_labels(item):
-        return Oriented(item, labelled), "from the file's labels"
-    return Oriented(item, _spread(item, _from_lengths(item, known))), "from the lengths"
+        order, basis = labelled, "from the file's labels"
+    else:
+        # The frames' rows are then the detector's elements, and any count of those is checked later.
+        upright = replace(known, detectors=None, has_slices=True) if known.axis_across else known
+        hinted = _from_hints(item, upright)
+        order = _spread(item, hinted or _from_lengths(item, upright))
+        basis = "from the file's labels" if hinted else "from the lengths"
+    if not known.axis_across:
+        return Oriented(item, order), basis
+    if "slice" not in order:
+        raise InputError(f"--axis-across is for frames with rows and columns, but {item.place} has no rows")
+    swapped = {"slice": "detector", "detector": "slice"}
+    return Oriented(item, tuple(axis and swapped.get(axis, axis) for axis in order)), f"{basis}, axis across"
 
 
 def _axis_name(word: str) -> str | None:
@@ -106,6 +130,23 @@ def _spread(item: Item, names: Sequence[str | None]) -> Order:
     return tuple(None if length == 1 else next(remaining) for length in item.shape)
 
 
+def _from_hints(item: Item, known: Known) -> Order | None:
+    """Labels such as ImageJ's, which programs also fill in by default, count only where they fit."""
+    hints = [hint for hint, length in zip(item.hints, item.shape, strict=False) if length != 1]
+    if len(hints) != len(item.lengths):
+        return None
+    channels = 1 if known.one_file_a_channel else known.channels
+    orders = [
+        order
+        for order in permutations(AXES, len(hints))
+        if all(axis in hint for axis, hint in zip(order, hints, strict=True))
+        and _fits(order, item.lengths, replace(known, many_channels=True))
+        and channels in (None, dict(zip(order, item.lengths, strict=True)).get("channel", 1))
+        and ("slice" in order or not known.has_slices)
+    ]
+    return orders[0] if len(orders) == 1 else None
+
+
 def _from_lengths(item: Item, known: Known) -> Order:
     lengths = item.lengths
     orders = [order for order in permutations(AXES, len(lengths)) if _fits(order, lengths, known)]
@@ -115,6 +156,11 @@ def _from_lengths(item: Item, known: Known) -> Order:
         orders = [order for order in orders if order != ("view", "channel", "detector")]
     if len(lengths) == 3:
         orders = [order for order in orders if _third_axis_fits(order, lengths, known)]
+    if known.channels:
+        as_stated = [o for o in orders if "channel" in o and lengths[o.index("channel")] == known.channels]
+        orders = as_stated or orders
+    if len(lengths) == 4 and not known.many_channels:
+        orders = [order for order in orders if lengths[order.index("channel")] <= _USUAL_CHANNELS] or orders
     if len(orders) == 1:
         return orders[0]
     if orders:
@@ -125,6 +171,7 @@ def _from_lengths(item: Item, known: Known) -> Order:
         )
     detectors = f" and {known.detectors} detectors" if known.detectors else ""
     hint = " Does the last angle repeat the first?" if known.views - 1 in lengths else ""
+    hint += f" The files are {item.series}." if item.series else ""
     raise InputError(
         f"{item.place} has shape {item.shape}, and no order of its axes fits {known.views} angles"
         f"{detectors}.{hint} Check the angles, or name the axes with --axes"
@@ -140,16 +187,21 @@ def _fits(order: tuple[str, ...], lengths: tuple[int, ...], known: Known) -> boo
     else:
         wide_enough = len(lengths) == 2 or length["detector"] >= _NARROWEST_DETECTOR
     channels = length.get("channel", 1)
-    return (
-        wide_enough and channels <= MAX_CHANNELS and (len(lengths) < 4 or known.channels in (None, channels))
-    )
+    # Four axes must include the channels, however many there are.
+    most = MAX_CHANNELS if known.many_channels or len(lengths) == 4 else _USUAL_CHANNELS
+    plausible = channels <= most or channels == known.channels
+    return wide_enough and plausible and (len(lengths) < 4 or known.channels in (None, channels))
 
 
 def _third_axis_fits(order: tuple[str, ...], lengths: tuple[int, ...], known: Known) -> bool:
     """Three axes are a scan's own three, unless something speaks for detector rows."""
     (third,) = set(order) - {"view", "detector"}
     length = lengths[order.index(third)]
-    if known.one_file_a_channel or length > MAX_CHANNELS:
+    if known.one_file_a_channel:
+        return third == "slice"
+    if known.many_channels or (length == known.channels and not known.has_slices):
+        return third == "channel"
+    if length > _USUAL_CHANNELS:
         return third == "slice"
     if known.channels:
         return (third == "channel") == (known.channels > 1)
@@ -190,7 +242,7 @@ def orient_like(item: Item, data: Oriented, channels: int, *, frames: bool) -> O
 
     for order in orders:
         if len(order) == len(item.lengths) and all(map(fits, order, item.lengths)):
-            return Oriented(item, _spread(item, order))
+            return Oriented(item, _spread(item, order), data.rows_reversed)
     raise InputError(
         f"{item.place} has shape {item.shape}, which does not fit the data, {data}: it needs the same axes "
         f"in the same order, with or without the view axis"

@@ -1,74 +1,212 @@
-"""One slice from the values in a file to line integrals and a mask."""
-
-from dataclasses import dataclass
+"""One row from the values in a file to line integrals and a mask."""
 
 import numpy as np
 
 from .. import raw
+from ..errors import InputError
+from ..support.arguments import positive_number
+from ..support.wording import spans_text
 from .options import ImportOptions
+from .readings import Readings
+from .report import Report
+from .summing import as_counts, summed_channels
+
+_FEWEST_CLIPPED = 0.002  # of a row's readings
 
 
-@dataclass(frozen=True)
-class Readings:
-    """A slice as (channel, view, detector). Flat and dark are mean frames, and NaN marks masked rays."""
+class Corrector:
+    """`groups` lists the channels that are summed into each of the scan's, and `views` numbers the views.
 
-    data: np.ndarray
-    flat: np.ndarray | None
-    dark: np.ndarray | None
+    `weights` is each channel's beam, for adding up values that are not counts.
+    """
+
+    def __init__(
+        self,
+        options: ImportOptions,
+        report: Report,
+        views: np.ndarray,
+        groups: list[np.ndarray] | None,
+        weights: np.ndarray | None,
+        seconds: np.ndarray | None,
+    ) -> None:
+        self._options, self._report, self._views = options, report, views
+        self._groups, self._weights = groups, weights
+        self._blank_views: set[int] = set()
+        self._dead_share = self._dead_time_over_exposure(seconds)
+
+    def prepared(self, readings: Readings, counts: bool) -> Readings:
+        """One row of the file with its bad rays masked, in the scan's channels."""
+        options = self._options
+        if not counts:
+            readings = self._masked(readings) if options.auto_mask else readings
+            return self._summed(readings if self._weights is None else as_counts(readings, self._weights))
+        self._name_clipping(readings)
+        if self._dead_share is not None:
+            readings = self._with_dead_time(readings, self._dead_share)
+        if not options.thresholds:
+            readings = self._summed(readings)  # first, since faults show better in more counts
+        if options.auto_mask:
+            readings = self._masked(readings)
+        return self._summed(in_bins(readings)) if options.thresholds else readings
+
+    def finished(self, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
+        """The sinogram, and which of its rays are valid."""
+        sinogram = readings.data
+        if readings.flat is not None:
+            sinogram = raw.line_integrals(sinogram, readings.flat, _dark(readings))
+        valid = np.isfinite(sinogram)
+        sinogram = raw.fill_masked(sinogram, valid)
+        if self._options.suppress_rings:
+            sinogram = raw.fill_masked(raw.suppress_rings(sinogram), valid)
+        return sinogram, valid
+
+    def _summed(self, readings: Readings) -> Readings:
+        return readings if self._groups is None else summed_channels(readings, self._groups)
+
+    def _masked(self, readings: Readings) -> Readings:
+        data = readings.data
+        if readings.flat is None:
+            filled = raw.fill_masked(data, np.isfinite(data))
+            bad = np.stack([raw.stuck_elements(rays) for rays in filled])[:, None]
+            blank = _never_written(filled)
+        else:
+            signal, beam = data - _dark(readings), readings.flat - _dark(readings)
+            bad = raw.bad_elements(signal, beam.mean(axis=1, keepdims=True))
+            signal[np.broadcast_to(bad, signal.shape)] = np.nan
+            bad, blank = bad | raw.impossibly_bright(signal, beam), _without_beam(signal, beam)
+        self._name_blank_views(blank & ~bad.all(axis=-1, keepdims=True))
+        return Readings(np.where(bad | blank, np.nan, data), readings.flat, readings.dark)
+
+    def _name_blank_views(self, blank: np.ndarray) -> None:
+        if blank.any():
+            self._blank_views.update(self._views[blank.any(axis=(0, 2))].tolist())
+            message = f"views {spans_text(sorted(self._blank_views))} have no signal, and are masked"
+            if blank.mean() > 0.05:
+                self._report.warn("blank views", f"{message}: was the scan cut short, or the beam lost?")
+            self._report["blank views"] = message
+
+    def _name_clipping(self, readings: Readings) -> None:
+        if "clipped" in self._report:
+            return
+        assert readings.flat is not None
+        if clipped := _clipped(readings.data):
+            top, share = clipped
+            what = f"{share:.1%} of the readings in a row are clipped at {top:g}"
+        elif readings.flat.shape[-1] > 1 and (clipped := _clipped(readings.flat)):
+            what = f"the flat is clipped at {clipped[0]:g}"
+        else:
+            return
+        self._report.warn(
+            "clipped",
+            f"{what}: the detector saturated, so the object's rim is lost and attenuation may read low. Scan "
+            f"with less exposure; a --flat that gives the true count through air mends the inside",
+        )
+
+    def _dead_time_over_exposure(self, seconds: np.ndarray | None) -> np.ndarray | None:
+        options = self._options
+        if options.dead_time_ns is None:
+            if options.exposure_ms is not None or options.paralysable:
+                raise InputError("--exposure-ms and --paralysable go with --dead-time-ns")
+            return None
+        if options.exposure_ms is not None:
+            seconds = np.array([positive_number(options.exposure_ms, "--exposure-ms") / 1e3])
+        if seconds is None:
+            raise InputError("--dead-time-ns needs the time in which a frame counts: give --exposure-ms")
+        if np.ptp(seconds) > 0.01 * seconds.max():
+            raise InputError("--dead-time-ns needs flats and views of one exposure, and these differ")
+        return positive_number(options.dead_time_ns, "--dead-time-ns") * 1e-9 / seconds.mean()
+
+    def _with_dead_time(self, readings: Readings, share: np.ndarray) -> Readings:
+        """The counts stay whole: it is the flat that becomes what each ray's live time would have counted."""
+        assert readings.flat is not None
+        dark = _dark(readings)
+        beam = np.broadcast_to(readings.flat - dark, (len(readings.data), *readings.flat.shape[1:]))
+        in_air, behind = (self._live_share(counts, share) for counts in (beam, readings.data - dark))
+        if np.isnan(in_air).mean() > 0.5:
+            raise InputError(
+                "the flat counts faster than this dead time allows: check --dead-time-ns and --exposure-ms"
+            )
+        kind = "paralysable" if self._options.paralysable else "not paralysable"
+        self._report.setdefault(
+            "dead time",
+            f"{self._options.dead_time_ns:g} ns, {kind}; {1 - np.nanmedian(in_air):.1%} of counts lost in "
+            f"air",
+        )
+        flat = beam / in_air * np.nan_to_num(behind, nan=1) + dark
+        return Readings(np.where(np.isnan(behind), np.nan, readings.data), flat.astype(np.float32), dark)
+
+    def _live_share(self, counts: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """Counted over true photons. Every photon that an element counts blinds all its channels."""
+        total = counts[:1] if self._options.thresholds else np.nansum(counts, axis=0, keepdims=True)
+        load = np.maximum(total, 0) * share
+        if not self._options.paralysable:
+            return np.where(load < 0.99, 1 - load, np.nan)  # m = n / (1 + n t)
+        from scipy.special import lambertw
+
+        possible = load < 1 / np.e
+        return np.where(possible, np.exp(lambertw(-np.where(possible, load, 0)).real), np.nan)  # m = n e^-nt
 
 
-def as_readings(stored: np.ndarray, counts: bool) -> np.ndarray:
-    """Values as float32, with NaN for what detectors write in gaps and on overflow."""
-    with np.errstate(over="ignore"):
-        values = stored.astype(np.float32, order="C")
-    values[~np.isfinite(values)] = np.nan
-    if counts and stored.dtype.kind in "iu":
-        overflow = stored == np.iinfo(stored.dtype).max
-        # Some scanners scale air to the top of 16 bits, and then the top is an ordinary reading.
-        is_flag = stored.dtype.itemsize > 2 or overflow.mean() < 0.02
-        values[(stored < 0) | (overflow & is_flag)] = np.nan
-    return values
+def air_counts(readings: Readings) -> np.ndarray:
+    """Each channel's count through air."""
+    assert readings.flat is not None
+    beam = (readings.flat - _dark(readings)).mean(axis=1)
+    beam = np.broadcast_to(beam, (len(readings.data), beam.shape[1]))
+    return np.array([np.median(lit) if (lit := row[row > 0]).size else 0.0 for row in beam])
 
 
-def mean_frame(frames: np.ndarray) -> np.ndarray:
-    """The mean over the view axis of the readings that are usable."""
-    values = as_readings(frames, counts=True)
-    usable = np.isfinite(values).sum(axis=-2, keepdims=True)
-    with np.errstate(invalid="ignore"):
-        return (np.nansum(values, axis=-2, keepdims=True, dtype=np.float64) / usable).astype(np.float32)
+def _dark(readings: Readings) -> np.ndarray:
+    return np.zeros((1, 1, 1), np.float32) if readings.dark is None else readings.dark
 
 
-def correct(readings: Readings, options: ImportOptions) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The sinogram, which of its rays are valid, and each channel's count through air."""
-    sinogram, air = readings.data, None
-    if readings.flat is not None:
-        sinogram, air = _from_counts(readings.data, readings.flat, readings.dark, options)
-    valid = np.isfinite(sinogram)
-    if options.auto_mask and readings.flat is None:
-        for channel, rays in enumerate(raw.fill_masked(sinogram, valid)):
-            valid[channel] &= ~raw.stuck_elements(rays)
-    sinogram = raw.fill_masked(sinogram, valid)
-    if options.suppress_rings:
-        sinogram = raw.fill_masked(raw.suppress_rings(sinogram), valid)
-    return sinogram, valid, air
+def in_bins(readings: Readings) -> Readings:
+    """A bad counter is NaN by now, and so spoils both bins that it bounds."""
+    assert readings.flat is not None
+    flat, dark = (
+        np.broadcast_to(frame, (len(readings.data), *frame.shape[1:]))
+        for frame in (readings.flat, _dark(readings))
+    )
+    bins = raw.thresholds_to_bins(readings.data), raw.thresholds_to_bins(flat)
+    return Readings(*bins, -np.diff(dark, axis=0, append=np.float32(0)))
 
 
-def _from_counts(
-    counts: np.ndarray, flat: np.ndarray, dark: np.ndarray | None, options: ImportOptions
-) -> tuple[np.ndarray, np.ndarray]:
-    frame = (len(counts), 1, counts.shape[-1])
-    flat, dark = np.broadcast_to(flat, frame), np.broadcast_to(np.float32(0) if dark is None else dark, frame)
-    if options.auto_mask:
-        signal, beam = counts - dark, flat - dark
-        bad = raw.bad_elements(signal, beam)
-        signal[np.broadcast_to(bad, signal.shape)] = np.nan
-        dropped_frames = ~(signal > 0.01 * beam).any(axis=-1, keepdims=True)
-        if dropped_frames.mean() < 0.5:  # otherwise a dense object fills the field
-            bad = bad | dropped_frames
-        counts = np.where(bad | raw.impossibly_bright(signal, beam), np.nan, counts)
-    if options.thresholds:
-        # A bad counter is NaN by now, and so spoils both bins that it bounds.
-        counts, flat = raw.thresholds_to_bins(counts), raw.thresholds_to_bins(flat)
-        dark = -np.diff(dark, axis=0, append=0)
-    air = np.array([np.median(lit) if (lit := row[row > 0]).size else 0.0 for row in flat - dark])
-    return raw.line_integrals(counts, flat, dark), air
+def _without_beam(signal: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """Views in which nothing was counted, unless a dense object fills the field."""
+    blank = ~(signal > 0.01 * beam).any(axis=-1, keepdims=True)
+    if blank.mean() < 0.5:
+        return blank
+    lit = (signal > 0.5 * beam).any(axis=-1, keepdims=True)
+    return blank & (blank | lit).all(axis=1, keepdims=True) & lit.any(axis=1, keepdims=True)
+
+
+def _never_written(sinogram: np.ndarray) -> np.ndarray:
+    """Views of exact zeros, in a channel whose other views all show the object."""
+    blank = ~sinogram.any(axis=-1, keepdims=True)
+    sums = sinogram.sum(axis=-1, keepdims=True)
+    shows = sums > 0.5 * sums.max(axis=1, keepdims=True)
+    return blank & (blank | shows).all(axis=1, keepdims=True) & shows.any(axis=1, keepdims=True)
+
+
+def _clipped(counts: np.ndarray) -> tuple[float, float] | None:
+    """The ceiling at which readings pile up, and their share."""
+    top = np.fmax.reduce(counts, axis=None)
+    at_top = counts == top
+    if not top > 100 or at_top.mean() < _FEWEST_CLIPPED or at_top.any(axis=(0, 1)).sum() < 4:
+        return None
+    below = np.fmax.reduce(counts, axis=None, where=~at_top, initial=-np.inf)
+    if at_top.sum() < max(8, 4 * (counts == below).sum()):
+        return None
+    # Air is just as level in a simulation without noise, but not at the top of a counter.
+    is_counters_top = np.log2(top + 1).is_integer()
+    return (float(top), float(at_top.mean())) if is_counters_top or _is_noisy(counts, top) else None
+
+
+def _is_noisy(counts: np.ndarray, top: float) -> bool:
+    """High differences shrink in a smooth profile and grow in noise, where few of them are small."""
+    free = np.where(counts < top, counts, np.nan)
+    second, sixth = (np.abs(steps[np.isfinite(steps)]) for steps in (np.diff(free, n) for n in (2, 6)))
+    if sixth.size < 100:
+        return False
+    # Each is the spread of Gaussian noise that would give it.
+    small, usual = np.percentile(sixth, [10, 50]) / (0.126, 0.674) / 924**0.5
+    return bool(small > max(1, 0.65 * usual) and usual > 0.7 * np.median(second) / 0.674 / 6**0.5)

@@ -1,7 +1,6 @@
 """The geometry of an import: options come first, then the TOML file, then the scan's own file."""
 
 import re
-import warnings
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -10,20 +9,22 @@ from typing import Any
 import numpy as np
 
 from ..datatypes.geometry import GEOMETRY_KINDS, Geometry
-from ..errors import InputError, InputWarning
+from ..errors import InputError
 from ..files import PathLike, text
 from ..files.geometries import geometry_kind, length_names
 from ..files.hdf5 import naming
 from ..inspection.alignment import axis_column
 from ..support.arguments import MAX_VIEWS, finite_number
+from .formats.file_order import is_counter
 from .inputs import Inputs
-from .items import Item
-from .layouts import Source
+from .items import Item, Source
 from .options import ImportOptions
+from .report import Report
 
-_LENGTHS = tuple(length_names("fan"))
+_CONE = ("row_pitch_mm", "row_offset_mm", "tilt_deg", "source_z_mm")
+_LENGTHS = (*length_names("fan"), *_CONE)
 _SWITCHES = ("radians", "clockwise")
-_KEYS = ("kind", *_LENGTHS, "axis_column", "detectors", "angles", *_SWITCHES)
+_KEYS = ("kind", *_LENGTHS, "axis_column", "detectors", "rows", "angles", *_SWITCHES)
 _RANGE = re.compile(r"[-+\d.eE\s]+(:[-+\d.eE\s]+)+")
 ASSUMED_PITCH_MM = 1.0
 
@@ -36,17 +37,19 @@ def read_geometry_file(path: PathLike, files_read: list[Path] | None = None) -> 
         if "detectors" not in settings:
             raise InputError("the key detectors is missing")
         angles = angles_deg(settings, inputs, None)
+        if kind_of(settings) == "cone" and "rows" not in settings:
+            raise InputError("the key rows is missing")
+        settings = with_heights(settings, inputs, None)
         if files_read is not None:
             files_read += inputs.files
-        return build_geometry(settings, angles, settings["detectors"])
+        return build_geometry(settings, angles, settings["detectors"], settings.get("rows", 1), Report())
 
 
 def given_settings(options: ImportOptions, inputs: Inputs) -> dict[str, Any]:
     """What the user says of the geometry."""
     in_file = {} if options.geometry is None else _toml_settings(inputs.remember(options.geometry))
-    given = {
-        key: value for key in _KEYS if (value := getattr(options, key)) is not None and value is not False
-    }
+    given = {key: getattr(options, key, None) for key in _KEYS}
+    given = {key: value for key, value in given.items() if value is not None and value is not False}
     return overlaid(in_file, given)
 
 
@@ -58,7 +61,7 @@ def overlaid(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
     if "angles" in above:
         outdated.add("radians")
     if "kind" in above:
-        outdated |= set(_LENGTHS) - set(length_names(geometry_kind(above["kind"])))
+        outdated |= set(_LENGTHS) - set(_names_of(geometry_kind(above["kind"])))
     return {key: value for key, value in below.items() if key not in outdated} | above
 
 
@@ -78,18 +81,22 @@ def _toml_settings(path: PathLike) -> dict[str, Any]:
     for key in _SWITCHES:
         if not isinstance(settings.get(key, False), bool):
             raise InputError(f"{path}: {key} must be true or false, with no quotes")
-    for key in (*_LENGTHS, "axis_column", "detectors"):
-        finite_number(settings.get(key, 0), f"{path}: {key}")
-    angles = settings.get("angles")
-    if isinstance(angles, str) and (Path(path).parent / angles.partition(":")[0]).is_file():
-        settings["angles"] = Path(path).parent / angles
+    for key in (*_LENGTHS, "axis_column", "detectors", "rows"):
+        if key != "source_z_mm":
+            finite_number(settings.get(key, 0), f"{path}: {key}")
+    for key in ("angles", "source_z_mm"):
+        name = settings.get(key)
+        if isinstance(name, str) and (Path(path).parent / name.partition(":")[0]).is_file():
+            settings[key] = Path(path).parent / name
     return settings
 
 
 def angles_deg(settings: dict[str, Any], inputs: Inputs, source: Source | None) -> np.ndarray:
     given, radians = settings.get("angles"), settings.get("radians", False)
     if isinstance(given, str) and _RANGE.fullmatch(given):
-        angles = _angle_range(given)
+        angles = _range(given, "--angles")
+    elif source and isinstance(given, str) and given == "names" and not Path(given).exists():
+        angles = _from_names(source.data)
     else:
         own = source.arrays.get("angles") if source else None
         item = own if given is None else inputs.array(given, "angles", source)
@@ -104,6 +111,8 @@ def angles_deg(settings: dict[str, Any], inputs: Inputs, source: Source | None) 
         radians = radians or item.units.lower().startswith("rad") or item.key.endswith("rad")
     if source and source.projections is not None and len(angles) == len(source.projections):
         angles = angles[source.projections]
+    if source:
+        angles = _paired_with_names(angles, source.data)
     return (np.degrees(angles) if radians else angles) * (-1 if settings.get("clockwise") else 1) + 0.0
 
 
@@ -114,38 +123,88 @@ def _angle_list(item: Item) -> np.ndarray:
     return item.read().ravel().astype(np.float64)
 
 
-def _angle_range(given: str) -> np.ndarray:
-    ends = text.parse_numbers(given.replace(":", " "), "--angles")
+def _range(given: str, option: str) -> np.ndarray:
+    ends = text.parse_numbers(given.replace(":", " "), option)
     steps = (ends[2] - ends[0]) / ends[1] if len(ends) == 3 and ends[1] else 0
     if not 1 <= steps < MAX_VIEWS:
         raise InputError(
-            f"--angles {given} is not FIRST:STEP:LAST with 2 to {MAX_VIEWS} angles; the step comes second "
-            f"and the last angle is included, as in 0:0.5:359.5"
+            f"{option} {given} is not FIRST:STEP:LAST with 2 to {MAX_VIEWS} values; the step comes second "
+            f"and the last value is included, as in 0:0.5:359.5"
         )
     return ends[0] + ends[1] * np.arange(int(steps + 1e-6) + 1)
 
 
+def _from_names(data: Item) -> np.ndarray:
+    if not data.named_numbers:
+        raise InputError(f"--angles names takes a number from each file's name, and {data.place} has none")
+    return next((each for each in data.named_numbers if not is_counter(each)), data.named_numbers[0])
+
+
+def _paired_with_names(angles: np.ndarray, data: Item) -> np.ndarray:
+    """Where files are named by these very angles, and their order is in doubt, each takes its own."""
+
+    def turns_back(values: np.ndarray) -> bool:
+        return bool((np.diff(values) > 0).any() and (np.diff(values) < 0).any())
+
+    for numbers in data.named_numbers:
+        in_doubt = numbers.min() < 0 or turns_back(numbers) or turns_back(angles)
+        if len(numbers) == len(angles) and in_doubt and not is_counter(numbers):
+            rising = np.sort(angles)
+            if np.abs(np.sort(numbers) - rising).max() < 0.25 * np.median(np.diff(rising)):
+                return rising[numbers.argsort().argsort()]
+    return angles
+
+
+def with_heights(settings: dict[str, Any], inputs: Inputs, source: Source | None) -> dict[str, Any]:
+    """The settings with `source_z_mm` as numbers."""
+    if (given := settings.get("source_z_mm")) is None:
+        return settings
+    if isinstance(given, str) and _RANGE.fullmatch(given):
+        return settings | {"source_z_mm": _range(given, "--source-z-mm")}
+    return settings | {"source_z_mm": inputs.array(given, "source_z_mm", source).read()}
+
+
+def kind_of(settings: dict[str, Any], layout: str = "") -> str:
+    """The kind that is named, or else the simplest that the settings allow."""
+    if "kind" in settings:
+        return geometry_kind(settings["kind"])
+    if np.ptp(np.asarray(settings.get("source_z_mm", 0))) > 0:
+        return "cone"
+    has_distance = "source_to_origin_mm" in settings or "source_to_detector_mm" in settings
+    return "parallel" if layout and not has_distance else "fan"
+
+
+def for_kind(settings: dict[str, Any], kind: str) -> dict[str, Any]:
+    """What a file says of its rows applies only to a cone."""
+    return {key: value for key, value in settings.items() if kind == "cone" or key not in _CONE}
+
+
+def _names_of(kind: str) -> dict[str, bool]:
+    return length_names(kind) | ({"tilt_deg": False} if kind == "cone" else {})
+
+
 def build_geometry(
-    settings: dict[str, Any], angles: np.ndarray, detectors: int, layout: str = ""
+    settings: dict[str, Any], angles: np.ndarray, detectors: int, rows: int, report: Report
 ) -> Geometry:
     has_distance = "source_to_origin_mm" in settings or "source_to_detector_mm" in settings
-    kind = geometry_kind(settings.get("kind", "parallel" if layout and not has_distance else "fan"))
-    names = length_names(kind)
+    kind = kind_of(settings)
+    names = _names_of(kind)
     lengths = {name: settings[name] for name in _LENGTHS if name in settings}
     if surplus := [name for name in lengths if name not in names]:
         raise InputError(f"a {kind} beam has no {surplus[0]}: leave it out, or choose another --kind")
     if kind == "parallel" and "detector_pitch_mm" not in lengths:
         lengths["detector_pitch_mm"] = ASSUMED_PITCH_MM
-        warnings.warn(
+        report.warn(
+            "scale",
             f"no pixel size is known, so {ASSUMED_PITCH_MM:g} mm is assumed. The picture will be right, but "
             f"its lengths and attenuation will not be to scale until you give --detector-pitch-mm",
-            InputWarning,
-            stacklevel=2,
         )
     if missing := [name for name, required in names.items() if required and name not in lengths]:
         flags = ", ".join("--" + name.replace("_", "-") for name in missing)
         other = "" if has_distance or "kind" in settings else "; for parallel rays, give --kind parallel"
         raise InputError(f"the geometry lacks {flags}: give each as an option or in a --geometry file{other}")
+    if kind == "cone":
+        lengths["rows"] = rows
     geometry = GEOMETRY_KINDS[kind](detectors=detectors, angles_deg=angles, **lengths)
     if "axis_column" not in settings:
         return geometry

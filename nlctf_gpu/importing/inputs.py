@@ -13,15 +13,18 @@ from ..files import text
 from ..support.arguments import whole_number
 from ..support.arrays import real_array, to_numpy
 from .formats import open_contents, try_contents
-from .items import Contents, Item, in_memory
-from .layouts import Source, main_array, recognise
+from .formats.folder import Purpose
+from .items import Contents, Item, Source, in_memory
+from .layouts import main_array, recognise
+
+ANGLE_COLUMN = r"angle|theta|(?<![a-z])(deg|rad(ian)?s?(?![a-z]))"
 
 
 class Inputs:
     """Holds the files of one import open, and remembers them so that the output replaces none."""
 
-    def __init__(self, handles: ExitStack) -> None:
-        self._handles = handles
+    def __init__(self, handles: ExitStack, raw: str | None = None) -> None:
+        self._handles, self._raw = handles, raw
         self._contents: list[Contents] = []
         self._other_files: list[Path] = []
 
@@ -33,30 +36,38 @@ class Inputs:
         self._other_files.append(Path(path))
         return path
 
-    def source(self, named: Any, dataset: str | None) -> Source:
+    def source(self, named: Any, dataset: str | None, *, has_angles: bool) -> Source:
+        """With `has_angles`, a folder is its images, even if a scanner's own file lies among them."""
         if not is_name(named):
             raise InputError(f"the scan must be a path, not {type(named).__name__}; for arrays use nl.Scan")
         path, name = _path_and_name(os.fspath(named))
-        self._contents.append(open_contents(path, self._handles))
+        purpose = Purpose(raw=self._raw, is_scan=True, wants_geometry=not has_angles)
+        self._contents.append(open_contents(path, self._handles, purpose))
         return recognise(self._contents[-1], name or dataset)
 
     def array(self, given: Any, role: str, source: Source | None) -> Item:
         """The array that an option stands for."""
-        option = f"--{role}"
+        option = f"--{role.replace('_', '-')}"
         if not is_name(given):
             return in_memory(role, option, to_numpy(real_array(given, role)))
         given = os.fspath(given)
-        path, name = _path_and_name(given)
-        if not os.path.lexists(path):
-            if re.fullmatch(r"[\d\s.,;eE+\[\]-]+", given):
-                return in_memory(role, option, text.parse_numbers(given, option))
-            if inside := source and source.contents.lookup(given):
-                return self.verified(inside)
-        contents = try_contents(path, self._handles)
+        if not os.path.lexists(given) and re.fullmatch(r"[\d\s.,;eE+\[\]-]+", given):
+            return in_memory(role, option, text.parse_numbers(given, option))
+        found = self.stored(given, role, source)
+        return found[0] if found else _text_item(given, role)
+
+    def stored(self, given: Any, role: str, source: Source | None) -> tuple[Item, Contents] | None:
+        """The array that a name stands for, and all that lies beside it. None means a text file."""
+        path, name = _path_and_name(os.fspath(given))
+        if not os.path.lexists(path) and source and (inside := source.contents.lookup(path)):
+            return self.verified(inside), source.contents
+        purpose = Purpose(raw=self._raw if role in ("flat", "dark", "mask") else None)
+        contents = try_contents(path, self._handles, purpose)
         if contents is None:
-            return _text_item(self.remember(path), role)
+            self.remember(path)
+            return None
         self._contents.append(contents)
-        return self.verified(contents.require(name) if name else main_array(contents, role))
+        return self.verified(contents.require(name) if name else main_array(contents, role)), contents
 
     def verified(self, item: Item) -> Item:
         self._other_files += item.verify()
@@ -73,10 +84,14 @@ def _path_and_name(given: str) -> tuple[str, str | None]:
 
 
 def _text_item(path: str, role: str) -> Item:
+    if role == "source_z_mm":
+        return in_memory(role, path, text.read_numbers(path, column=r"(?<![a-z])z(?![a-z])|height").values)
     if role != "angles":
         return in_memory(role, path, text.read_table(path).values)
-    table = text.read_numbers(path, column="angle|theta|deg|rad")
-    unit = re.search(r"(?<![a-z])(rad(ians?)?|deg(rees?)?)(?![a-z])", table.title.lower())
+    table = text.read_numbers(path, column=ANGLE_COLUMN)
+    unit = re.search(
+        r"(?<![a-z])(rad(ians?)?|deg(rees?)?)(?![a-z])", (table.header or [table.title])[0].lower()
+    )
     return in_memory(role, path, table.values, units=unit[0] if unit else "")
 
 

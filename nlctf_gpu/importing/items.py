@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..files.guards import array_bytes, require_memory
 from ..files.hdf5 import plain
 
 Index = tuple[slice, ...]
+FRAME_AXES = ("view", "slice", "detector")  # of a stack of radiographs
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Item:
     hints: Sequence[Sequence[str]] = ()  # what each axis may be, where the file's labels are loose
     packed: bool = False  # reading one row of a frame costs as much as reading all of it
     parts: Sequence["Item"] = ()  # what it was put together from, in order
+    series: str = ""  # the first and last of the files that hold it
+    named_numbers: Sequence[np.ndarray] = ()  # numbers in those files' names that do more than count
 
     @property
     def key(self) -> str:
@@ -64,6 +67,15 @@ def in_memory(name: str, place: str, values: Any, units: str = "") -> Item:
     return Item(name, place, array.shape, array.dtype, array.__getitem__, units=units)
 
 
+def refusing(name: str, place: str, message: str) -> Item:
+    """An array that is not there, which is an error only once it is wanted."""
+
+    def refuse(*_: object) -> list[Path]:
+        raise InputError(message)
+
+    return Item(name, place, (), np.dtype(object), refuse, verify=refuse, dangling=True)
+
+
 def joined(parts: Sequence[Item]) -> Item:
     """The arrays end to end along their first axis."""
     first = parts[0]
@@ -85,7 +97,8 @@ def joined(parts: Sequence[Item]) -> Item:
         return [file for part in parts for file in part.verify()]
 
     shape = (int(starts[-1]), *first.shape[1:])
-    return replace(first, shape=shape, fetch=fetch, verify=verify, parts=parts)
+    series = f"{Path(first.place).name} to {Path(parts[-1].place).name}"
+    return replace(first, shape=shape, fetch=fetch, verify=verify, parts=parts, series=series)
 
 
 def fetch_at(item: Item, index: Index, axis: int, numbers: np.ndarray) -> np.ndarray:
@@ -112,6 +125,7 @@ class Contents:
     format: str
     items: list[Item]
     files: list[Path] = field(default_factory=list)
+    scanner: "Source | None" = None  # a vendor's files say what their arrays mean
 
     def lookup(self, name: str) -> Item | None:
         """The item at a path, with slashes or with MATLAB's dots, or the only one whose path ends so."""
@@ -121,6 +135,25 @@ class Contents:
             if len(matches := exact or endings) == 1:
                 return matches[0]
         return None
+
+    def nearest(self, to: Item, keys: Sequence[str], groups: Sequence[str] = ("",)) -> Item | None:
+        """Of the items with one of these names, the one that shares most of its path with `to`.
+
+        The path of the item's group must end in one of `groups`.
+        """
+
+        def rank(item: Item) -> tuple[int, int]:
+            shared = set(PurePosixPath(item.name).parents) & set(PurePosixPath(to.name).parents)
+            return -len(shared), keys.index(item.key)
+
+        named = [
+            item
+            for item in self.items
+            if item.key in keys and item.name != to.name
+            if f"/{item.name}".rpartition("/")[0].endswith(tuple(groups))
+            if item.dangling or (item.dtype.kind != "O" or item.shape in ((), (1,)))
+        ]
+        return min(named, key=rank, default=None)
 
     def require(self, name: str) -> Item:
         if item := self.lookup(name):
@@ -138,3 +171,20 @@ class Contents:
         arrays.sort(key=lambda item: -array_bytes(item.shape, item.dtype))
         shown = ", ".join(f"{item.name} {item.shape}" for item in arrays[:8])
         return (shown or "no arrays of numbers") + (", ..." if len(arrays) > 8 else "")
+
+
+@dataclass
+class Source:
+    """One input: its data, the other arrays by their role, and what it says of the geometry."""
+
+    contents: Contents
+    data: Item
+    arrays: dict[str, Item] = field(default_factory=dict)
+    geometry: dict[str, Any] = field(default_factory=dict)
+    layout: str = ""  # a synchrotron's standard, if it follows one
+    projections: np.ndarray | None = None  # which frames are views, where flats lie among them
+    flat_positions: np.ndarray | None = None  # when each flat was taken, in view numbers
+    seconds: dict[str, np.ndarray] = field(default_factory=dict)  # each frame's exposure, by role
+    shifts: np.ndarray | None = None  # (columns, rows) by which each view must move to be in line
+    rows_reversed: bool = False
+    doubts: dict[str, str] = field(default_factory=dict)  # warnings, by the setting that settles each

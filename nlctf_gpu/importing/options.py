@@ -1,9 +1,13 @@
 """What a user can tell the importer. Anything left out comes from the files."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 from ..files import PathLike
+from ..support.arguments import one_of
+
+STEPS = ("flat-rejection", "flat-interpolation", "exposure", "shifts", "alignment")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -11,8 +15,15 @@ class ImportOptions:
     """The fields are described in docs/importing.md. Those typed `Any` take text, as typed, or values."""
 
     dataset: str | None = None
+    raw: str | None = None
     axes: Any = None
+    axis_across: bool = False
+    flip_rows: bool = False
+
     slices: Any = None
+    columns: Any = None
+    views: Any = None
+    binning: Any = None
 
     geometry: PathLike | None = None
     kind: str | None = None
@@ -26,6 +37,10 @@ class ImportOptions:
     axis_offset_mm: float | None = None
     axis_column: float | None = None
     detectors: int | None = None
+    row_pitch_mm: float | None = None
+    row_offset_mm: float | None = None
+    tilt_deg: float | None = None
+    source_z_mm: Any = None
     find_offset: bool = False
 
     values: str | None = None
@@ -36,8 +51,27 @@ class ImportOptions:
     bad_elements: Any = None
     auto_mask: bool = True
     suppress_rings: bool = False
+    dead_time_ns: float | None = None
+    exposure_ms: float | None = None
+    paralysable: bool = False
+    skip: Any = None
 
     photon_counting: bool = False
     photons: Any = None
     bins_kev: Any = None
+    sum_channels: int | None = None
+    sum_bins: Any = None
     spectrum: Any = None
+    kvp: Any = None
+    anode: str | None = None
+    aluminium_mm: float | None = None
+    filters_mm: Any = None
+    response: Any = None
+
+    def __post_init__(self) -> None:
+        listed = self.skip if isinstance(self.skip, list | tuple | set) else [self.skip or ""]
+        names = re.findall(r"[^,;\s]+", " ".join(map(str, listed)).lower().replace("_", "-"))
+        object.__setattr__(self, "skip", tuple(one_of(name, STEPS, "step to skip") for name in names))
+
+    def does(self, step: str) -> bool:
+        return step not in self.skip

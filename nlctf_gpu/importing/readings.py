@@ -1,137 +1,227 @@
 """The data of an import together with its flats, darks and masks, read a block of rows at a time."""
 
 import math
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError, InputWarning
+from ..errors import InputError
 from ..files.text import normal_key
+from ..inspection.mistakes import not_line_integrals
+from ..raw import fill_masked
 from ..support.arguments import one_of
-from .axes import Oriented, orient_like
-from .correction import Readings, as_readings, mean_frame
-from .inputs import Inputs, is_name, selection
-from .items import Item, in_memory
-from .layouts import Source
+from ..support.resources import available_memory
+from .companions import Companions
+from .flats import FlatFields, Frames
+from .inputs import selection
+from .open_beam import OpenBeam
 from .options import ImportOptions
+from .report import Report
+from .window import Window
 
 BLOCK_BYTES = 2**27  # files are chunked by frame, so reading many rows at once saves many passes
+_PACKED_BLOCKS = 16  # how much larger a block is where every pass unpacks all frames again
+_SAMPLED_ROWS = 7
 VALUES = ("line-integrals", "transmission", "counts")
 
 
+@dataclass(frozen=True)
+class Readings:
+    """A row as (channel, view, detector), in which NaN marks masked rays.
+
+    With a `flat`, the data is counts, and the flat and the `dark` broadcast to it. Otherwise it is line
+    integrals.
+    """
+
+    data: np.ndarray
+    flat: np.ndarray | None = None
+    dark: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Some rows as they are stored. Each array is (row or 1, channel, view or frame, detector)."""
+
+    rows: range
+    data: list[np.ndarray]
+    flats: list[np.ndarray]
+    darks: list[np.ndarray]
+    masks: list[list[np.ndarray]]
+
+
+def as_readings(stored: np.ndarray, counts: bool) -> np.ndarray:
+    """Values as float32, with NaN for what detectors write in gaps and on overflow."""
+    with np.errstate(over="ignore"):
+        values = stored.astype(np.float32, order="C")
+    values[~np.isfinite(values)] = np.nan
+    if counts and stored.dtype.kind in "iu":
+        overflow = stored == np.iinfo(stored.dtype).max
+        # Some scanners scale air to the top of 16 bits, and then the top is an ordinary reading.
+        is_flag = stored.dtype.itemsize > 2 or overflow.mean() < 0.02
+        values[(stored < 0) | (overflow & is_flag)] = np.nan
+    return values
+
+
 class RowReader:
-    """`shape` is that of one slice, and `values` is one of `VALUES`."""
+    """`shape` is that of one row within the window, and `values` is one of `VALUES`."""
 
     def __init__(
-        self, sources: list[Source], data: list[Oriented], options: ImportOptions, inputs: Inputs
+        self, companions: Companions, window: Window, options: ImportOptions, report: Report
     ) -> None:
-        self._sources, self._data, self._options, self._inputs = sources, data, options, inputs
-        self._channels = sum(part.length("channel") for part in data)
-        self.shape = (self._channels, data[0].length("view"), data[0].length("detector"))
+        self._window, self._options, self._report = window, options, report
+        self._data = [window.crop(part) for part in companions.data]
+        self._seconds = [source.seconds.get("data") for source in companions.sources]
+        self.shape = (companions.channels, len(window.views), window.columns.size)
         self.slice_bytes = 4 * math.prod(self.shape)
-        self._flat = self._companions("flat", options.flat)
-        counted = self._flat or options.thresholds or options.photon_counting
-        values = normal_key(options.values or ("counts" if counted else "line-integrals"))
-        self.values = one_of(values.replace("_", "-"), VALUES, "--values")
+        self._fields = FlatFields(window.views, options, report)
+        self._masks = [list(map(window.crop, parts)) for parts in companions.masks(options.mask) if parts]
+        bad, detectors = options.bad_elements, companions.data[0].length("detector")
+        listed = [] if bad is None else selection(bad, detectors, "--bad-elements")
+        self._bad_elements = np.isin(window.columns.ravel(), listed)
+        self._block: _Block | None = None
+        self._open_beam: OpenBeam | None = None
+        self._flats: list[Frames] = []
+        self._darks: list[Frames] = []
+        flats = companions.frames("flat", options.flat)
+        self.values = self._kind_of_values(has_flat=bool(flats), from_scanner=companions.are_counts)
+        report["values"] = self.values.replace("-", " ")
         if self.values == "counts":
-            self._require_flat()
-            self._dark = self._companions("dark", options.dark)
+            self._take_frames(flats, companions.frames("dark", options.dark))
         else:
             self._refuse_options_for_counts()
-            self._flat = self._companions("flat", 1.0) if self.values == "transmission" else []
-            self._dark = []
-        self._masks = [self._companions("mask", options.mask), self._companions("pixel_mask", None)]
-        self._valid = self._companions("valid", None)
-        bad = options.bad_elements
-        self._bad_elements = [] if bad is None else selection(bad, self.shape[-1], "--bad-elements")
 
-    def describe(self) -> dict[str, str]:
-        if self.values != "counts":
-            return {"values": self.values.replace("-", " ")}
-        lines = {"values": "threshold counts, turned into bins" if self._options.thresholds else "counts"}
-        for role, parts in (("flat", self._flat), ("dark", self._dark)):
-            lines[role] = (
-                "; ".join(f"{part.item.place} {part}".removesuffix(" ()") for part in parts) or "none"
-            )
-        return lines
-
-    def read(self, rows: list[int]) -> Iterator[Readings]:
+    def read(self, rows: Iterable[int]) -> Iterator[Readings]:
         """The rows, which are in rising order."""
-        longest = max(1, BLOCK_BYTES // self.slice_bytes)
-        start = 0
-        while start < len(rows):
-            block = [row for row in rows[start : start + longest] if row < rows[start] + longest]
-            yield from self._read_block(block)
-            start += len(block)
+        wanted = np.fromiter(rows, int)
+        for row in wanted.tolist():
+            if self._block is None or row not in self._block.rows:
+                self._block = None  # so that two are never in memory
+                self._block = self._read_block(self._span_from(row, wanted))
+            yield self._row(self._block, row - self._block.rows[0])
 
-    def _read_block(self, rows: list[int]) -> Iterator[Readings]:
-        span = slice(rows[0], rows[-1] + 1)
-        data = [part.read(span) for part in self._data]
-        flat = [mean_frame(part.read(span)) for part in self._flat]
-        dark = [mean_frame(part.read(span)) for part in self._dark]
-        masks = [[part.read(span) != 0 for part in parts] for parts in self._masks]
-        masks.append([part.read(span) == 0 for part in self._valid])
-        for index in (row - rows[0] for row in rows):
-            values = np.concatenate([as_readings(part[index], self.values == "counts") for part in data])
-            values[..., self._bad_elements] = np.nan
-            for mask in filter(None, masks):
-                np.copyto(values, np.nan, where=_joined(mask, index))
-            yield Readings(
-                values, _joined(flat, index) if flat else None, _joined(dark, index) if dark else None
-            )
+    def sampled_rows(self, count: int = _SAMPLED_ROWS) -> np.ndarray:
+        """The numbers of a few of the scan's rows, evenly spread."""
+        return np.unique(((np.arange(count) + 0.5) / count * len(self._window.rows)).astype(int))
 
-    def _require_flat(self) -> None:
-        if not self._flat:
-            raise InputError("counts need a flat field: give --flat, as a file or as the count through air")
-        shared = sum(part.length("channel") for part in self._flat) < self._channels
-        if shared and self._flat[0].item.lengths:
-            message = "one flat field serves all channels, though each has its own counts"
-            warnings.warn(message, InputWarning, stacklevel=2)
+    def _kind_of_values(self, has_flat: bool, from_scanner: bool) -> str:
+        options = self._options
+        if options.values is not None:
+            return one_of(normal_key(options.values).replace("_", "-"), VALUES, "--values")
+        if has_flat or from_scanner or options.thresholds or options.photon_counting:
+            return "counts"
+        self.values = "line-integrals"
+        for row in self._window.rows[(np.array([0.5, 0.4, 0.7]) * len(self._window.rows)).astype(int), 0]:
+            data = next(self.read([row])).data
+            channels = fill_masked(data, np.isfinite(data))
+            if np.ptp(channels) > 0:  # the very middle of a tiled detector is often a gap
+                break
+        problems = [problem for problem in map(not_line_integrals, channels) if problem]
+        if any("look like counts" in problem for problem in problems):
+            return "counts"
+        if problems:
+            raise InputError(f"{problems[0]}. To take them as they are, give --values line-integrals")
+        return "line-integrals"
 
     def _refuse_options_for_counts(self) -> None:
-        for name in ("flat", "dark", "thresholds", "photon_counting"):
+        for name in ("flat", "dark", "thresholds", "photon_counting", "dead_time_ns"):
             if (value := getattr(self._options, name)) is not None and value is not False:
                 flag = "--" + name.replace("_", "-")
                 raise InputError(f"{flag} is for counts with a --flat, and these are {self.values}")
 
-    def _companions(self, role: str, given: Any) -> list[Oriented]:
-        """Arrays that go with the data, and that together have one channel or as many as the data."""
-        items = self._in_the_inputs(role) if given is None else self._named(role, given)
-        frames = role in ("flat", "dark")
-        parts = [
-            orient_like(item, self._data[index % len(self._data)], self._channels, frames=frames)
-            for index, item in enumerate(map(self._inputs.verified, items))
-        ]
-        if (channels := sum(part.length("channel") for part in parts)) not in (0, 1, self._channels):
-            raise InputError(f"the {role} has {channels} channels, but the data has {self._channels}")
-        return parts
-
-    def _in_the_inputs(self, role: str) -> list[Item]:
-        found = [source.arrays.get(role) for source in self._sources]
-        if not any(found):
-            return []
-        if role in ("flat", "dark") and not all(found):
-            raise InputError(
-                f"{self._sources[found.index(None)].contents.path} has no {role}, but other inputs do"
+    def _take_frames(self, flats: list[Frames], darks: list[Frames]) -> None:
+        self._flats, self._darks = (
+            [replace(f, parts=[self._window.crop(part, views=False) for part in f.parts]) for f in frames]
+            for frames in (flats, darks)
+        )
+        self._block = self._block if not (flats or darks) else None
+        if self._options.thresholds:
+            self._report["values"] = "threshold counts, turned into bins"
+        for role, frames in (("flat", flats), ("dark", darks)):
+            self._report[role] = "; ".join(map(str, frames)) or "none"
+        if not flats:
+            self._find_open_beam()
+        elif sum(f.channels for f in flats) < self.shape[0] and flats[0].parts[0].item.lengths:
+            self._report.warn(
+                "shared flat", "one flat field serves all channels, though each has its own counts"
             )
-        masks_nothing = (np.full(data.length("channel"), role == "valid") for data in self._data)
-        return [
-            item or in_memory(role, role, blank) for item, blank in zip(found, masks_nothing, strict=True)
+
+    def _find_open_beam(self) -> None:
+        rows = self.read(self._window.rows[self.sampled_rows(), 0])
+        self._open_beam = OpenBeam(row.data - (0 if row.dark is None else row.dark) for row in rows)
+        levels = ", ".join(f"{level:.5g}" for level in self._open_beam.levels[:8])
+        levels += ", ..." * (self.shape[0] > 8)
+        how = (
+            f"so air is taken from the rays that miss the object: {levels}. If none does, give --flat"
+            if self._open_beam.sees_air
+            else f"and no rays seem to miss the object. The brightest stand in for air, at {levels}, so "
+            f"attenuation will read low: give --flat, as a file or as the count through air"
+        )
+        self._report.warn("flat", f"these are counts with no flat field, {how}")
+
+    def _span_from(self, row: int, wanted: np.ndarray) -> range:
+        longest = max(1, BLOCK_BYTES // self.slice_bytes)
+        if any(part.item.packed for part in self._data):
+            room = min(_PACKED_BLOCKS * BLOCK_BYTES, available_memory() // 8)
+            longest = max(longest, room // self.slice_bytes)
+            if np.ptp(self._window.rows) < longest:
+                wanted = np.append(self._window.rows, wanted)
+                row = int(wanted.min())
+        return range(row, int(wanted[wanted < row + longest].max()) + 1)
+
+    def _read_block(self, rows: range) -> _Block:
+        span = slice(rows.start, rows.stop)
+        flats, darks = (
+            [_end_to_end([part.read(span) for part in frames.parts]) for frames in role]
+            for role in (self._flats, self._darks)
+        )
+        masks = [[part.read(span) for part in parts] for parts in self._masks]
+        return _Block(rows, [part.read(span) for part in self._data], flats, darks, masks)
+
+    def _row(self, block: _Block, index: int) -> Readings:
+        def at(arrays: list[np.ndarray]) -> list[np.ndarray]:
+            return [array[min(index, len(array) - 1)] for array in arrays]
+
+        data = np.concatenate([as_readings(part, self.values == "counts") for part in at(block.data)])
+        data[..., self._bad_elements] = np.nan
+        for mask in block.masks:
+            np.copyto(data, np.nan, where=_side_by_side(at(mask)))
+        if self.values != "counts":
+            return Readings(data, np.ones((1, 1, 1), np.float32) if self.values == "transmission" else None)
+        flats, darks = ([as_readings(part, True) for part in at(role)] for role in (block.flats, block.darks))
+        brightest = float(np.nan_to_num(np.fmax.reduce(flats[0] if flats else data, axis=None)))
+        dark = self._dark(darks, self._seconds, brightest)
+        if not flats:
+            beam = None if self._open_beam is None else self._open_beam.of(data - dark)
+            return Readings(data, None if beam is None else beam + dark, dark)
+        return Readings(data, self._beam(flats, darks, brightest) + dark, dark)
+
+    def _dark(self, darks: list[np.ndarray], seconds: list[np.ndarray | None], beam: float) -> np.ndarray:
+        means = [
+            self._fields.dark(frames, of, seconds[index % len(seconds)], beam * len(frames))
+            for index, (frames, of) in enumerate(zip(darks, self._darks, strict=True))
         ]
+        return _side_by_side(means) if means else np.zeros((1, 1, 1), np.float32)
 
-    def _named(self, role: str, given: Any) -> list[Item]:
-        sources = self._sources
-        listed = isinstance(given, list | tuple) and len(given) > 0 and all(map(is_name, given))
-        names = list(given) if listed else [given]
-        if len(names) == 1 and is_name(names[0]) and sources[0].contents.lookup(str(names[0])):
-            names *= len(sources)  # a name inside each input
-        return [self._inputs.array(name, role, sources[i % len(sources)]) for i, name in enumerate(names)]
+    def _beam(self, flats: list[np.ndarray], darks: list[np.ndarray], brightest: float) -> np.ndarray:
+        dark = self._dark(darks, [of.seconds for of in self._flats], brightest)
+        beams, first = [], 0
+        for index, (frames, of) in enumerate(zip(flats, self._flats, strict=True)):
+            own = dark if len(dark) == 1 or len(flats) == 1 else dark[first : first + len(frames)]
+            beams.append(self._fields.beam(frames - own, of, self._seconds[index % len(self._seconds)]))
+            first += len(frames)
+        return _side_by_side(beams)
 
 
-def _joined(blocks: list[np.ndarray], index: int) -> np.ndarray:
-    """One slice of blocks that are each (slice, channel, ...), with the channels side by side."""
-    parts = [block[min(index, len(block) - 1)] for block in blocks]
+def _end_to_end(blocks: list[np.ndarray]) -> np.ndarray:
+    """Sets of frames as one. A set may be a single number."""
+    if len(blocks) == 1:
+        return blocks[0]
+    rows, channels, _, detectors = np.max([block.shape for block in blocks], axis=0)
+    return np.concatenate([np.broadcast_to(b, (rows, channels, b.shape[2], detectors)) for b in blocks], 2)
+
+
+def _side_by_side(parts: list[np.ndarray]) -> np.ndarray:
+    """Arrays that are each (channel, ...) as one."""
     frame = np.broadcast_shapes(*(part.shape[1:] for part in parts))
     return np.concatenate([np.broadcast_to(part, (len(part), *frame)) for part in parts])

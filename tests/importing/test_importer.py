@@ -68,7 +68,6 @@ def test_the_order_is_never_guessed(saved, array):
         ({"slices": "2:9"}, "from -3 to 3"),
         ({"flat": np.ones(7)}, "does not fit the data"),
         ({"dark": 100}, "with a --flat"),
-        ({"thresholds": True}, "need a flat"),
         ({"mask": np.ones(40)}, "every ray is masked"),
         ({"find_offset": True, "axis_column": 3}, "one or the other"),
         ({"bins_kev": "20,30,40"}, "must be 4 edges"),
@@ -115,12 +114,11 @@ def test_radians_are_converted_or_warned_of(saved):
         nl.import_scan(saved(SINOGRAM), **options)
 
 
-@pytest.mark.parametrize(("air", "remedy"), [(1e5, {"flat": "1e5"}), (1, {"values": "transmission"})])
-def test_counts_are_not_taken_for_line_integrals(saved, air, remedy):
-    path = saved(air * np.exp(-SINOGRAM))
-    with pytest.raises(nl.InputError, match=f"--{next(iter(remedy))}"):
+def test_transmission_is_not_taken_for_line_integrals(saved):
+    path = saved(np.exp(-SINOGRAM))
+    with pytest.raises(nl.InputError, match="--values transmission"):
         nl.import_scan(path, **OPTIONS)
-    scan = nl.import_scan(path, **remedy, **OPTIONS)
+    scan = nl.import_scan(path, values="transmission", **OPTIONS)
     assert_holds(scan, SINOGRAM)
     assert scan.photons is None
 

@@ -9,44 +9,71 @@ import h5py
 from ...errors import InputError
 from ...files.guards import readable_file, reading
 from ..items import Contents
+from .bruker import bruker_contents, is_bruker_log
+from .folder import Purpose, folder_contents, pattern_contents
 from .hdf import hdf5_contents
+from .images import image_format, image_item
 from .matlab import matlab_contents
+from .nikon import nikon_contents
 from .npy import npy_contents, npz_contents
-from .tiff import folder_contents, tiff_contents
+from .zeiss import OLE_MARK, zeiss_contents
 
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_ANY = Purpose()
 
 
-def open_contents(path: str, handles: ExitStack) -> Contents:
+def open_contents(path: str, handles: ExitStack, purpose: Purpose = _ANY) -> Contents:
     """The arrays of a file, a folder or a pattern such as `proj_*.tif`, readable until `handles` closes."""
-    if contents := try_contents(path, handles):
+    if contents := try_contents(path, handles, purpose):
         return contents
     raise InputError(
-        f"{path} is in no format that can be imported: MATLAB v5 or v7.3, NumPy (.npy, .npz), TIFF, or "
-        f"HDF5, which includes DataExchange and NeXus"
+        f"{path} is in no format that can be imported: MATLAB v5 or v7.3, NumPy (.npy, .npz), TIFF, PNG, "
+        f"FITS, HDF5, which includes DataExchange and NeXus, or a Nikon, Bruker or Zeiss scan. For frames "
+        f"with no header, give --raw"
     )
 
 
-def try_contents(path: str, handles: ExitStack) -> Contents | None:
-    """None for a file in none of the binary formats, which may then be text."""
+def try_contents(path: str, handles: ExitStack, purpose: Purpose = _ANY) -> Contents | None:
+    """None for a file in none of the formats, which may then be a table."""
     if not path:
         raise InputError("a file name is empty")
     if Path(path).is_dir():
         with reading(path):
-            return folder_contents(path, list(Path(path).iterdir()))
+            described = _scanner_file(Path(path)) if purpose.wants_geometry else None
+            return (
+                try_contents(str(described), handles) if described else folder_contents(Path(path), purpose)
+            )
     if not Path(path).exists() and (matches := glob.glob(path)):  # noqa: PTH207 (it may be absolute)
-        return folder_contents(path, [Path(match) for match in matches], one_series=True)
-    file = readable_file(path)
+        return pattern_contents(path, [Path(match) for match in matches], purpose)
+    return _file_contents(readable_file(path), handles, purpose)
+
+
+def _file_contents(file: Path, handles: ExitStack, purpose: Purpose) -> Contents | None:
     with file.open("rb") as stream:
         start = stream.read(128)
+    suffix = file.suffix.lower()
     if start.startswith(b"\x93NUMPY"):
         return npy_contents(file)
-    if start.startswith(b"PK") and file.suffix.lower() not in (".xlsx", ".ods"):
+    if start.startswith(b"PK\3\4") and suffix not in (".xlsx", ".ods"):
         return npz_contents(file, handles)
-    if start.startswith(_TIFF_MARKS):
-        return tiff_contents(file)
     if start.startswith(b"MATLAB 7.3") or h5py.is_hdf5(file):
         return hdf5_contents(file, handles, matlab=start.startswith(b"MATLAB"))
+    if start.startswith(OLE_MARK) and suffix != ".xls":
+        return zeiss_contents(file, handles)
+    if name := image_format(file, purpose.raw):
+        return Contents(str(file), name, [image_item(file, purpose.raw)], [file])
     if start.startswith(b"MATLAB") or start[124:] in (b"\0\1IM", b"\1\0MI"):
         return matlab_contents(file)
-    return None
+    if suffix == ".xtekct":
+        return nikon_contents(file)
+    return bruker_contents(file) if is_bruker_log(file) else None
+
+
+def _scanner_file(folder: Path) -> Path | None:
+    """The file in which a scanner describes the scan in its folder."""
+    files = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
+    found = [f for f in files if f.suffix.lower() in (".xtekct", ".txrm") or is_bruker_log(f)]
+    # Reconstruction programs leave copies whose names add a word.
+    found = [file for file in found if not any(file.stem.startswith(f"{other.stem}_") for other in found)]
+    if len(found) > 1:
+        raise InputError(f"{folder} holds several scans: name one of {', '.join(f.name for f in found[:8])}")
+    return found[0] if found else None

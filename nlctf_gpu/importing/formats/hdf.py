@@ -15,7 +15,7 @@ from ...errors import InputError
 from ...files import hdf5
 from ...files.guards import reading
 from ...files.presence import Hole, find_holes
-from ..items import Contents, Index, Item, in_memory, joined
+from ..items import Contents, Index, Item, in_memory, joined, refusing
 
 MAX_ITEMS = 100_000
 
@@ -143,12 +143,7 @@ def _stack_of(name: str, place: str, parts: dict[int, Item]) -> Item:
             part.verify()
         return replace(joined([parts[number] for number in sorted(parts)]), name=name, place=place)
     except InputError as error:
-        message = str(error)
-
-    def refuse(*_: object) -> list[Path]:
-        raise InputError(message)
-
-    return Item(name, place, (), np.dtype(object), refuse, verify=refuse, dangling=True)
+        return refusing(name, place, str(error))
 
 
 def _as_matlab_shows_it(item: Item, data: h5py.Dataset) -> Item:

@@ -1,81 +1,28 @@
-"""TIFF: a stack in one file, or a folder of images in natural order."""
+"""TIFF: one image or a stack, with the calibration and the axes that ImageJ and OME add."""
 
 import logging
-import re
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-from natsort import natsorted, ns
 
 from ...errors import InputError
 from ...files.guards import array_bytes, readable_file, reading, require_memory, require_stored
-from ..items import Contents, Index, Item
+from ..items import Index, Item
 
-_ROLES = {"flat": r"flat|white|bright|(?<![a-z])ff(?![a-z])", "dark": r"dark|(?<![a-z])df(?![a-z])"}
-
-
-def tiff_contents(path: Path) -> Contents:
-    return Contents(str(path), "TIFF", [_file_item(path)], [path])
-
-
-def folder_contents(path: str, entries: list[Path], one_series: bool = False) -> Contents:
-    """Images whose names differ only in their numbers are one array. Flats and darks are known by name."""
-    files = [f for f in entries if f.suffix.lower() in (".tif", ".tiff") and not f.name.startswith(".")]
-    if not files:
-        raise InputError(f"{path} has no TIFF files; if its folders are the channels, list those")
-    series = defaultdict(list)
-    for file in natsorted(files, key=_sort_name, alg=ns.FLOAT | ns.UNSIGNED | ns.NOEXP | ns.IGNORECASE):
-        series["data" if one_series else re.sub(r"[\d.]*\d", "#", file.stem.lower())].append(file)
-    arrays: dict[str, list[Path]] = defaultdict(list)
-    for pattern, members in series.items():
-        role = next((role for role, words in _ROLES.items() if re.search(words, pattern)), pattern)
-        arrays[role] += members
-    items = [_folder_item(name, path, members) for name, members in arrays.items()]
-    return Contents(path, f"{len(files)} TIFF files", items, files)
-
-
-def _sort_name(file: Path) -> str:
-    return str(file.with_suffix(""))
-
-
-def _folder_item(name: str, place: str, files: list[Path]) -> Item:
-    first = _file_item(files[0])
-    if len(files) == 1:
-        return Item(name, first.place, first.shape, first.dtype, first.fetch, pages=True)
-    _require_one_image_each(files)
-
-    def fetch(index: Index) -> np.ndarray:
-        images = []
-        for file in files[index[0]]:
-            image = _file_item(file)
-            if (image.shape, image.dtype) != (first.shape, first.dtype):
-                raise InputError(
-                    f"{file} is {image.shape} of {image.dtype}, but {files[0].name} is {first.shape} of "
-                    f"{first.dtype}; move files that are not part of the scan"
-                )
-            images.append(image.fetch(index[1:]))
-        return np.stack(images)
-
-    return Item(name, place, (len(files), *first.shape), first.dtype, fetch, pages=True)
-
-
-def _require_one_image_each(files: list[Path]) -> None:
-    """Names such as bin1_007 interleave several series, which no single order would sort out."""
-    numbers = [re.findall(r"\d+", file.stem) for file in files]
-    for column in zip(*numbers, strict=False):
-        if len(set(column)) == len(files):
-            return
-    if numbers[0] and not any(re.search(r"\d\.\d", file.stem) for file in files):
-        raise InputError(
-            f"the names from {files[0].name} to {files[-1].name} count more than one thing; give each "
-            f"channel as a pattern in quotes, such as '{files[0].parent}/{files[0].name[:4]}*.tif'"
-        )
+# Programs call any stack's pages channels, depths or times, so each may well be the views.
+_MAY_BE = {
+    "T": ("view", "channel", "slice"),
+    "Z": ("view", "slice"),
+    "C": ("view", "channel"),
+    "Y": ("view", "slice"),
+    "X": ("detector",),
+}
 
 
 @contextmanager
@@ -93,7 +40,7 @@ def _open(path: Path) -> Iterator[tifffile.TiffFile]:
         log.removeHandler(errors)
 
 
-def _file_item(path: Path) -> Item:
+def tiff_item(path: Path) -> Item:
     size = readable_file(path).stat().st_size
     with _open(path) as tiff:
         series, page = tiff.series[0], tiff.pages.first
@@ -108,6 +55,9 @@ def _file_item(path: Path) -> Item:
         _require_complete(tiff, offset, array_bytes(shape, dtype), size)
         _require_decoder(page, path)
         page_axes, stored = len(page.shape), dtype.newbyteorder(tiff.byteorder)
+        labelled = (tiff.is_imagej or tiff.is_ome) and len(series.axes) == len(shape) > 2
+        hints = [_MAY_BE.get(axis, ()) for axis in series.axes] if labelled else []
+        zero, slope = _calibration(tiff.imagej_metadata or {}, path) if dtype.kind == "u" else (0, 1)
 
     def fetch(index: Index) -> np.ndarray:
         if offset is not None:
@@ -115,7 +65,28 @@ def _file_item(path: Path) -> Item:
                 return np.array(np.memmap(path, stored, "r", offset, shape)[index], dtype)
         return _decode(path, shape, dtype, max(0, len(shape) - page_axes), index)
 
-    return Item("data", str(path), shape, dtype, fetch, pages=True)
+    item = Item("data", str(path), shape, dtype, fetch, pages=True, hints=hints, packed=offset is None)
+    return item if (zero, slope) == (0, 1) else _calibrated(item, zero, slope)
+
+
+def _calibration(imagej: dict[str, Any], path: Path) -> tuple[float, float]:
+    """ImageJ stores signed values as unsigned ones, with the straight line that turns them back."""
+    if "cf" not in imagej:
+        return 0, 1
+    if imagej["cf"] != 0:
+        raise InputError(
+            f"{path} has a curved calibration: convert it to 32-bit in ImageJ, and save it again"
+        )
+    return float(imagej.get("c0", 0)), float(imagej.get("c1", 1))
+
+
+def _calibrated(item: Item, zero: float, slope: float) -> Item:
+    dtype = np.dtype(np.int16 if (zero, slope, item.dtype) == (-32768, 1, np.uint16) else np.float32)
+
+    def fetch(index: Index) -> np.ndarray:
+        return (item.fetch(index).astype(np.float32) * slope + zero).astype(dtype)
+
+    return replace(item, dtype=dtype, fetch=fetch)
 
 
 def _require_complete(tiff: tifffile.TiffFile, offset: int | None, data_bytes: int, size: int) -> None:

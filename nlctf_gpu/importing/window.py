@@ -1,0 +1,115 @@
+"""The part of a scan that is imported: its rows, columns and views, and their binning."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..datatypes.geometry import ConeBeam, Geometry, row_heights_mm, with_views
+from ..errors import InputError
+from ..support.arguments import MAX_SLICES, whole_number
+from .axes import Oriented
+from .inputs import selection
+from .options import ImportOptions
+
+
+@dataclass(frozen=True)
+class Window:
+    """Numbers in the file. `rows` and `columns` have a line for each row and element of the scan."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    views: np.ndarray
+
+    @classmethod
+    def of(cls, data: Oriented, options: ImportOptions) -> "Window":
+        if data.length("slice") > MAX_SLICES:
+            raise InputError(f"the data has {data.length('slice')} slices, and the limit is {MAX_SLICES}")
+        rows, columns, views = (
+            np.arange(data.length(axis))
+            if given is None
+            else np.array(selection(given, data.length(axis), flag))
+            for axis, given, flag in (
+                ("slice", options.slices, "--slices"),
+                ("detector", options.columns, "--columns"),
+                ("view", options.views, "--views"),
+            )
+        )
+        if (np.diff(columns) != 1).any():
+            raise InputError(
+                "--columns must be one range, such as 100:900; for fewer elements, use --binning"
+            )
+        across, down = _binning(options.binning, has_rows=data.length("slice") > 1)
+        return cls(_in_bins(rows, down, "rows"), _in_bins(columns, across, "columns"), views)
+
+    @property
+    def pixels(self) -> int:
+        """How many of the file's pixels make one of the scan's."""
+        return self.rows.shape[1] * self.columns.shape[1]
+
+    def crop(self, array: Oriented, *, views: bool = True) -> Oriented:
+        array = array.part("detector", self.columns.ravel())
+        return array.part("view", self.views) if views else array
+
+    def geometry(self, whole: Geometry) -> Geometry:
+        """The geometry of this part. Every ray stays where it was."""
+        pitch = whole.detector_pitch_mm
+        changes: dict[str, Any] = {
+            "detectors": len(self.columns),
+            "detector_pitch_mm": pitch * self.columns.shape[1],
+            "detector_offset_mm": whole.detector_offset_mm
+            + (self.columns.mean() - (whole.detectors - 1) / 2) * pitch,
+        }
+        if isinstance(whole, ConeBeam):
+            steps = np.unique(np.diff(self.rows[:, 0]))
+            if len(steps) > 1:
+                raise InputError("the rows of a cone must be evenly spaced: give --slices as one range")
+            changes["rows"] = len(self.rows)
+            changes["row_pitch_mm"] = whole.row_pitch_mm * (steps[0] if steps.size else self.rows.shape[1])
+            if self.rows.size < whole.rows:
+                changes["row_offset_mm"] = row_heights_mm(whole)[self.rows].mean()
+        try:
+            return with_views(replace(whole, **changes), self.views)
+        except InputError as error:
+            raise InputError(
+                f"with only columns {self.columns.min()} to {self.columns.max()}, {error}"
+            ) from None
+
+    def describe(self, data: Oriented) -> dict[str, str]:
+        lines = {}
+        for topic, axis, unit, numbers in (
+            ("slices", "slice", "row", self.rows),
+            ("columns", "detector", "column", self.columns),
+            ("views", "view", "view", self.views),
+        ):
+            count, first, last = data.length(axis), numbers.min(), numbers.max()
+            if numbers.size < count or (axis == "slice" and count > 1):
+                span = f"{unit} {first}" if first == last else f"from {unit} {first} to {unit} {last}"
+                lines[topic] = f"{numbers.size} of {count}, {span}"
+        if data.rows_reversed and "slices" in lines:
+            lines["slices"] += ", counted from the frames' last row"
+        if self.pixels > 1:
+            lines["binning"] = f"{self.columns.shape[1]} columns by {self.rows.shape[1]} rows, summed"
+        return lines
+
+
+def _binning(given: Any, has_rows: bool) -> tuple[int, int]:
+    factors = [1] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if isinstance(given, str) and re.fullmatch(r"\d+(\s*[xX,\u00d7]\s*\d+)?", given.strip()):
+        factors = [int(number) for number in re.findall(r"\d+", given)]
+    if len(factors) not in (1, 2) or isinstance(factors[0], str):
+        raise InputError(f"--binning is a number, or COLUMNSxROWS such as 2x4, not {given!r}")
+    across, down = (whole_number(factor, "--binning") for factor in (factors[0], factors[-1]))
+    return across, down if has_rows else 1
+
+
+def _in_bins(numbers: np.ndarray, size: int, name: str) -> np.ndarray:
+    """What does not fill the last bin is left out."""
+    bins = numbers[: len(numbers) // size * size].reshape(-1, size)
+    if not bins.size or (np.diff(bins) != 1).any():
+        raise InputError(
+            f"binning by {size} takes runs of {size} neighbouring {name}, and those chosen are not such; "
+            f"--binning COLUMNSxROWS sets the two apart"
+        )
+    return bins
