@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from ..datatypes.geometry import ConeBeam, row_heights_mm
 from ..datatypes.maps import MaterialMaps
+from ..devices.base import Device
 from ..errors import InputError
 from ..files.hdf5 import require_slice
 from ..files.images import Images, images_of, slice_spacing_mm
@@ -19,11 +20,13 @@ from ..files.scans import ScanReader
 from ..support.wording import MOST_LISTED, channel_labels, listed_channels
 from .circles import Circle
 from .decomposition import display_peaks
+from .figures.residual import residual_figure
 from .figures.sheet import SINOGRAM_RULERS, Panel, Ruler, Sheet, Window, automatic_window, image_rulers
 from .figures.slices import Spectra, material_panels, plot_spectra, slice_figure
 from .figures.volumes import planes_figure
+from .residual import residual_of
 
-MOST_STRIPS = 4  # channels, where each takes a row of panels
+_MOST_STRIPS = 4  # channels, where each takes a row of panels
 _CHANNELS_A_READ = 32
 
 
@@ -45,7 +48,9 @@ class View:
     def channels_of(self, count: int, in_strips: bool = False) -> list[int]:
         if wrong := [index for index in self.channels if not 0 <= index < count]:
             raise InputError(f"there is no channel {wrong[0] + 1}: the channels run from 1 to {count}")
-        automatic = listed_channels(count, MOST_STRIPS, MOST_STRIPS) if in_strips else listed_channels(count)
+        automatic = (
+            listed_channels(count, _MOST_STRIPS, _MOST_STRIPS) if in_strips else listed_channels(count)
+        )
         return list(self.channels) or automatic
 
 
@@ -53,7 +58,20 @@ def picture_of(reader: ScanReader | ResultReader | MapsReader, view: View) -> Fi
     return _scan_picture(reader, view) if isinstance(reader, ScanReader) else _images_picture(reader, view)
 
 
-def heading(reader: ScanReader | ResultReader | MapsReader, shown: int, index: int | None) -> str:
+def residual_picture(
+    made: ResultReader | MapsReader, source: ScanReader, view: View, device: Device
+) -> Figure:
+    if view.circles or view.through:
+        raise InputError("--region and --through do not apply to --residual")
+    index, channels = view.slice_in(made), view.channels_of(source.channels, in_strips=True)
+    residual = residual_of(made, source, index, channels, device)
+    labels = channel_labels(source.bins_kev, source.channels)
+    title = f"{Path(source.path).name} less {_heading(made, made.shape[-3], index)}"
+    pixel_mm = images_of(made).pixel_mm
+    return residual_figure(residual, [labels[channel] for channel in channels], pixel_mm, title, view.window)
+
+
+def _heading(reader: ScanReader | ResultReader | MapsReader, shown: int, index: int | None) -> str:
     parts, channels = [Path(reader.path).name], reader.shape[-3]
     if isinstance(reader, ResultReader) and reader.record["method"]:
         parts[0] += f" ({reader.record['method']})"
@@ -70,7 +88,7 @@ def _scan_picture(reader: ScanReader, view: View) -> Figure:
     channels = view.channels_of(reader.channels, in_strips=is_cone)
     labels, unit = channel_labels(reader.bins_kev, reader.channels), "line integral"
     has_spectrum = reader.channels > MOST_LISTED
-    title = heading(reader, len(channels), None if is_cone else index)
+    title = _heading(reader, len(channels), None if is_cone else index)
     sheet = Sheet(len(channels) * (3 if is_cone else 1) + has_spectrum, title, 3 if is_cone else None)
     for channel in channels:
         sinogram = values[index, channel]
@@ -118,13 +136,15 @@ def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
     circles, spectra = view.circles, None
     if not is_maps and count > (1 if circles else MOST_LISTED):
         if not circles:
-            circles, regions = _telling_regions(axial.mean(axis=0))
+            circles, regions = _telling_regions(
+                np.mean([values[index, c] for c in listed_channels(count)], axis=0)
+            )
         curves = {name: _means_by_channel(values, index, mask) for name, mask in regions.items()}
         spectra = Spectra(curves, "1/cm", images.bins_kev)
 
     if images.slice_positions_mm is None or spacing_mm is None:
         (panels,) = _panels(images, is_maps, channels, [axial], view.window)
-        title = heading(reader, len(channels), index)
+        title = _heading(reader, len(channels), index)
         return slice_figure(panels, image_rulers(shape, images.pixel_mm), title, circles, spectra)
     row, column = _crossing(view, shape)
     frontal = np.array([values[:, channel, row] for channel in channels])
@@ -133,7 +153,7 @@ def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
         zip(*_panels(images, is_maps, channels, [axial, frontal, lateral], view.window), strict=True)
     )
     height = Ruler("slice", "z", float(images.slice_positions_mm[0]), spacing_mm, rises_upwards=True)
-    title = heading(reader, len(channels), None)
+    title = _heading(reader, len(channels), None)
     return planes_figure(strips, (index, row, column), images.pixel_mm, height, title, circles, spectra)
 
 

@@ -1,13 +1,18 @@
 """`nlctf show`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..errors import InputError
 from ..support.wording import MOST_LISTED
 from .outputs import default_output, report_written
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..analysis.pictures import View
 
 
 def show(
@@ -38,6 +43,13 @@ def show(
         str | None,
         typer.Option(metavar="ROW,COLUMN", help="Where a volume's planes cross. [default: the middle]"),
     ] = None,
+    residual: Annotated[
+        Path | None,
+        typer.Option(metavar="SCAN", help="Draw what FILE leaves of its scan, as a sinogram and as its FBP."),
+    ] = None,
+    device: Annotated[
+        str, typer.Option(metavar="NAME", help="For --residual: auto, cpu, cuda or cuda:N.")
+    ] = "auto",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing picture.")] = False,
 ) -> None:
     """Draw a scan, a result or material maps; a volume in three planes."""
@@ -53,12 +65,32 @@ def show(
         [parse_circle(text) for text in regions or ()],
         None if through is None else _parse_point(through),
     )
+    inputs = [file, *filter(None, [residual])]
     with open_any(file) as reader:
-        output = output or default_output(file.with_suffix(".png"), overwrite)
-        figures.check_picture(output, overwrite=overwrite, inputs=[file])
-        figure = picture_of(reader, view)
-    figures.save_picture(figure, output, overwrite=overwrite, inputs=[file])
+        name = f"{file.stem}{'-residual' if residual else ''}.png"
+        output = output or default_output(file.with_name(name), overwrite)
+        figures.check_picture(output, overwrite=overwrite, inputs=inputs)
+        figure = picture_of(reader, view) if residual is None else _residual(file, residual, view, device)
+    figures.save_picture(figure, output, overwrite=overwrite, inputs=inputs)
     report_written(output)
+
+
+def _residual(file: Path, scan: Path, view: "View", device: str) -> "Figure":
+    from ..analysis.pictures import residual_picture
+    from ..analysis.residual import foreign_scan, record_of
+    from ..devices import select_device
+    from ..files.maps import open_images
+    from ..files.scans import open_scan
+    from ..jobs.recipe import SCAN_DIGEST, read_contents
+
+    with open_images(file) as made, open_scan(scan) as source:
+        metadata = record_of(made)["metadata"]
+        recipe = metadata.get("recipe")
+        digest = recipe.get(SCAN_DIGEST) if isinstance(recipe, dict) else None
+        if digest is not None and digest != read_contents(source).digest:
+            cause = f"its scan, then named {metadata.get('scan_file')}, held other numbers"
+            raise foreign_scan(made, source, cause)
+        return residual_picture(made, source, view, select_device(device))
 
 
 def _parse_window(text: str) -> tuple[float, float]:

@@ -17,7 +17,7 @@ def size_text(size_bytes: float) -> str:
     return f"over 999 {_UNITS[-1]}"
 
 
-def channel_name(index: int) -> str:
+def channel_name(index: int | np.integer) -> str:
     """People read channels from 1, as in the paper, in ImageJ and in a table of a basis."""
     return f"channel {index + 1}"
 

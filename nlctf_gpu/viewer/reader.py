@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from matplotlib.colors import to_hex
 
 from ..analysis.decomposition import material_colours
 from ..analysis.figures import automatic_window
@@ -61,14 +62,13 @@ def _layers_of(path: Path) -> list[Layer]:
         images = images_of(reader)
         names, units, axes = images.names, images.units, _image_axes(images)
     values = reader.values
-    styles: list[dict[str, Any]] = [{"visible": channel == 0} for channel in range(len(names))]
+    styles: list[dict[str, Any]] = [{"visible": name == names[-1]} for name in names]  # napari selects it
     if isinstance(reader, MapsReader):
-        colours = material_colours(names).tolist()
-        styles = [{"colormap": [[0, 0, 0], colour], "blending": "additive"} for colour in colours]
+        styles = [{"colormap": to_hex(colour), "blending": "additive"} for colour in material_colours(names)]
     elif len(names) > _MOST_LAYERS:
         # The slice axis stays, or a view in 3-D would take the channels for depth.
         axes = [_Axis(1, "channel", first=1), *axes]
-        names = [f"{len(names)} channels"]
+        names, styles = [f"{len(names)} channels"], [{}]
     if values.shape[0] == 1 and len(axes) == 3:
         axes = [axis for axis in axes if axis.stored != 0]
     order, labels, steps, firsts, lengths = zip(*axes, strict=True)

@@ -26,6 +26,7 @@ def test_it_prints_and_writes_each_metric_by_channel(reference):
     code, out, _ = nlctf("compare", "=a$^$.h5", "ref.h5", "--reference", "ref.h5", "--csv", "t.csv")
     assert code == 0 and Path("=a$^$-compare.png").stat().st_size > 10_000
     assert out.splitlines()[1].split()[:4] == ["channel", "1", "0.05000", "26.02"]
+    assert "RMSE (1/cm)  PSNR (dB)" in out
     header, first, _, same, _ = csv.reader(Path("t.csv").read_text().splitlines())
     assert header == ["file", "image", "rmse", "psnr", "ssim", "fsim"]
     assert first[0] == "'=a$^$.h5"
@@ -41,6 +42,21 @@ def test_it_compares_one_slice_of_material_maps(reference):
     code, out, _ = nlctf("compare", "a.h5", "--reference", "b.h5", "--slice", "1")
     assert code == 0 and "\x1b" not in out and "mean" not in out
     assert out.splitlines()[1].split()[:3] == ["water,", "g/ml", "0.25000"]
+
+
+def test_of_many_channels_it_prints_a_few_and_the_mean_of_all(reference):
+    flat = np.tile(reference.volume[0, 0, :12, :12], (40, 1, 1))
+    nl.save(nl.Reconstruction(flat, 0.1), "a.h5")
+    nl.save(nl.Reconstruction(flat + (np.arange(40) == 1)[:, None, None], 0.1), "b.h5")
+    out = nlctf("compare", "b.h5", "--reference", "a.h5", "--csv", "t.csv").out
+    assert out.count("channel") == 7 and out.splitlines()[8].split()[-4] == "0.02500"
+    assert len(Path("t.csv").read_text().splitlines()) == 41
+
+
+def test_volumes_at_other_heights_are_refused(reference):
+    for name, heights in (("a.h5", [0, 1]), ("b.h5", [1, 2])):
+        nl.save(replace(reference, slice_positions_mm=heights), name)
+    assert "up to 1 mm apart" in nlctf("compare", "b.h5", "--reference", "a.h5").err
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,11 @@ def test_names_are_drawn_as_text_not_as_formulas():
         (["missing.h5"], "does not exist"),
         (["a.h5", "--window=1,0"], "a lower and a higher"),
         (["a.h5", "--slice=3"], "has no slice 3"),
+        (["a.h5", "--channels=0"], "run from 1 to 1"),
+        (["a.h5", "--channels=1.5"], "such as 1,4,8"),
+        (["a.h5", "--region=-3,-2,1"], "pixels counted from 0, not mm"),
+        (["a.h5", "--region=3,2"], "a row, a column and a radius"),
+        (["a.h5", "--through=3,2"], "needs a volume"),
         (["a.h5", "-o", "taken.png"], "--overwrite"),
     ],
 )

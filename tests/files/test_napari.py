@@ -54,7 +54,7 @@ def test_a_cone_is_its_frames_and_indexes_like_an_array(frames, key):
 
 def test_materials_add_up_in_their_colours(tmp_path):
     water, bone = layers_of(nl.MaterialMaps(VALUES[0], ("water", "bone"), 0.25), tmp_path)
-    assert (water[1]["colormap"][1], bone[1]["colormap"][1]) == ([0, 1, 0], [1, 0, 0])
+    assert (water[1]["colormap"], bone[1]["colormap"]) == ("#00ff00", "#ff0000")
     np.testing.assert_array_equal(bone[0], VALUES[0, 1])
 
 

@@ -62,21 +62,22 @@ SINOGRAM_RULERS = Ruler("view"), Ruler("detector")
 class Sheet:
     """Cells in rows. Placing them in inches keeps their size, and is quicker than a layout engine."""
 
-    def __init__(self, cells: int, title: str, columns: int | None = None, height: float = PANEL_INCHES):
+    def __init__(self, cells: int, title: str, columns: int | None = None, note: str = "") -> None:
         self._columns = columns or math.ceil(cells / math.ceil(cells / (4 if cells <= 16 else 6)))
-        self._pitch = _LEFT + PANEL_INCHES + _RIGHT, _TOP + height + _BOTTOM
-        self._height, self._used = height, 0
+        self._pitch = _LEFT + PANEL_INCHES + _RIGHT, _TOP + PANEL_INCHES + _BOTTOM
+        self._used = 0
         rows = math.ceil(cells / self._columns)
         self.figure = Figure(figsize=(self._pitch[0] * self._columns, self._pitch[1] * rows + _HEADING))
         self.figure.suptitle(short(title, 50 * self._columns), y=1 - 0.1 / self.figure.get_figheight())
+        self.figure.text(0.5, 0.03 / self.figure.get_figheight(), note, ha="center", va="bottom", fontsize=8)
 
     def next_axes(self, title: str, inches: tuple[float, float] | None = None) -> Axes:
         """The next cell. `inches` is its height and width, where it is not to fill the cell."""
-        height, width = inches or (self._height, PANEL_INCHES)
+        height, width = inches or (PANEL_INCHES, PANEL_INCHES)
         row, column = divmod(self._used, self._columns)
         self._used += 1
         left = _LEFT + self._pitch[0] * column + (PANEL_INCHES - width) / 2
-        top = _HEADING + _TOP + self._pitch[1] * row + (self._height - height) / 2
+        top = _HEADING + _TOP + self._pitch[1] * row + (PANEL_INCHES - height) / 2
         axes = axes_at(self.figure, left, top, width, height)
         axes.set_title(short(title, 56), fontsize=9, y=1, pad=30)
         axes.tick_params(labelsize=7)
@@ -84,7 +85,7 @@ class Sheet:
 
     def draw(self, panel: Panel, down: Ruler, across: Ruler, span_mm: float | None = None) -> Axes:
         """In the next cell. An image that lies in space is to scale, with `span_mm` filling the cell."""
-        inches = self._height, PANEL_INCHES
+        inches = PANEL_INCHES, PANEL_INCHES
         if down.coordinate and across.coordinate:
             height, width = (
                 n * abs(ruler.step_mm) for n, ruler in zip(panel.image.shape, (down, across), strict=False)
@@ -106,10 +107,18 @@ class Sheet:
         if panel.colours:
             keys = [Patch(color=tuple(colour)) for _, colour in panel.colours]
             names = [short(name, 12) for name, _ in panel.colours]
-            place = {"loc": "upper left", "bbox_to_anchor": (beyond - 0.15 / inches[1], 1)}
-            axes.legend(keys, names, fontsize=6, handlelength=0.8, frameon=False, **place)
+            corner = beyond - 0.15 / inches[1], 1
+            axes.legend(
+                keys,
+                names,
+                loc="upper left",
+                bbox_to_anchor=corner,
+                fontsize=6,
+                handlelength=0.8,
+                frameon=False,
+            )
         else:
-            tall = self._height / inches[0]
+            tall = PANEL_INCHES / inches[0]
             bar = self.figure.colorbar(
                 drawn, cax=axes.inset_axes((beyond, (1 - tall) / 2, 0.12 / inches[1], tall))
             )
