@@ -1,4 +1,7 @@
-"""The scans that the experiments share, each with its image grid and its reference."""
+"""The scans that the experiments share, each with its image grid and its reference.
+
+But for `table2_thorax`, our projector made none of them. Simulated ones are judged against the true images.
+"""
 
 import math
 import os
@@ -8,13 +11,15 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from skimage.transform import resize_local_mean
 
 import nlctf_gpu as nl
+from nlctf_gpu.materials.spectrum import lines_by_bin, resolve_bins
 from nlctf_gpu.simulation.canvas import Canvas, oval
 from nlctf_gpu.simulation.protocol import PAPER_BIN_EDGES_KEV, PAPER_PHOTONS, paper_geometry
 
-from .store import cached_run
+from . import ellipses
+from .independent import scan_and_truth
+from .store import MissingData, cached_run
 
 BIN_EDGES_KEV = {
     1: (16, 50),
@@ -22,6 +27,8 @@ BIN_EDGES_KEV = {
     8: PAPER_BIN_EDGES_KEV,
     13: (16, 21, 23, 25, 27, 29, 31, 33, 35, 37, 39, 42, 45, 50),
 }
+
+_FINER = 2  # a phantom's pixels a side, over those of its reconstruction
 
 INSERT_CENTRE_MM = -5.0 - 9.4j  # x + iy, in the muscle beside the spine
 INSERT_DIAMETER_MM = 1.0
@@ -39,10 +46,6 @@ MOUSE_BASIS = {
     "Ba": (15.1741, 12.5767, 9.4394, 19.2138, 18.2928, 14.7074, 11.6919, 8.3326),
     "Gd": (13.1257, 13.8609, 10.7791, 7.8003, 5.8833, 7.6278, 14.7015, 11.5078),
 }
-
-
-class MissingData(Exception):
-    """A case needs a public scan that is not on this machine."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +79,36 @@ class Case:
         return _circle(self.size, self.pixel_mm, centre_mm, radius_mm)
 
 
+def table2_thorax(size: int = 512) -> Case:
+    """The paper's protocol, in which the reference is SART of the noise-free scan.
+
+    Our own projector makes it on the reconstruction grid, which flatters every method.
+    """
+    phantom = nl.thorax_phantom(size)
+    scan, ideal = (nl.simulate(phantom, photons=photons) for photons in (PAPER_PHOTONS * size / 512, None))
+    return Case(f"Table II's thorax {size}", scan, size, phantom.pixel_mm, ideal)
+
+
 def thorax(
     size: int = 512, *, dose: float = 1.0, views: int | None = None, channels: int = 8, seed: int = 0
 ) -> Case:
-    """The paper's protocol. Smaller sizes have proportionally fewer detectors, views and photons.
+    """The paper's scanner and dose. Smaller sizes have proportionally fewer detectors, views and photons."""
+    geometry = paper_geometry(size, views)
+    name = f"thorax {size}, dose {dose:g}, {geometry.views} views, {channels} channels"
+    return _scanned(
+        name, nl.thorax_phantom(_FINER * size), geometry, BIN_EDGES_KEV[channels], dose=dose, seed=seed
+    )
 
-    The reference is SART of the noise-free scan with all its views.
-    """
-    name = f"thorax {size}, dose {dose:g}, {views or paper_geometry(size).views} views, {channels} channels"
-    return _simulated(name, nl.thorax_phantom(size), dose, views, bins_kev=BIN_EDGES_KEV[channels], seed=seed)
+
+def sharp_ellipses(size: int = 256, photons: float = 1250, seed: int = 0) -> Case:
+    name = f"ellipses {size}, {photons:,g} photons a bin"
+    return Case(name, ellipses.scan(size, photons, seed), size, ellipses.pixel_mm(size), ellipses.truth(size))
 
 
 def k_edge(size: int = 256, mg_per_ml: float = 10.0, seed: int = 0) -> Case:
     """The thorax with 1 mm of gadolinium, at 80 kVp with a bin edge at its K-edge (50.2 keV)."""
-    body = nl.thorax_phantom(size)
-    canvas = Canvas(1, size, body.pixel_mm)
+    body = nl.thorax_phantom(_FINER * size)
+    canvas = Canvas(1, _FINER * size, body.pixel_mm)
     canvas.paint(oval(INSERT_CENTRE_MM, INSERT_DIAMETER_MM / 2, INSERT_DIAMETER_MM / 2), [mg_per_ml])
     phantom = replace(
         body,
@@ -98,16 +116,20 @@ def k_edge(size: int = 256, mg_per_ml: float = 10.0, seed: int = 0) -> Case:
         materials=(*body.materials, "gadolinium"),
         units=(*body.units, "mg/ml"),
     )
-    beam = {"bins_kev": (20, 28, 33, 38, 44, 50.25, 56, 64, 80), "spectrum": nl.tube_spectrum(80)}
-    return _simulated(f"thorax {size} with {mg_per_ml:g} mg/ml of gadolinium", phantom, seed=seed, **beam)
+    name, edges = (
+        f"thorax {size} with {mg_per_ml:g} mg/ml of gadolinium",
+        (20, 28, 33, 38, 44, 50.25, 56, 64, 80),
+    )
+    return _scanned(name, phantom, paper_geometry(size), edges, kvp=80, seed=seed)
 
 
 def disc(size: int = 256, seed: int = 0) -> Case:
     """A uniform disc of water, scanned as the thorax is."""
-    pixel_mm = paper_geometry().field_of_view_mm / size
-    canvas = Canvas(1, size, pixel_mm)
+    pixel_mm = paper_geometry().field_of_view_mm / (_FINER * size)
+    canvas = Canvas(1, _FINER * size, pixel_mm)
     canvas.paint(oval(0, DISC_RADIUS_MM, DISC_RADIUS_MM), [1.0])
-    return _simulated(f"disc {size}", nl.MaterialMaps(canvas.maps, ("water",), pixel_mm), seed=seed)
+    phantom = nl.MaterialMaps(canvas.maps, ("water",), pixel_mm)
+    return _scanned(f"disc {size}", phantom, paper_geometry(size), PAPER_BIN_EDGES_KEV, seed=seed)
 
 
 def preclinical(size: int = 512) -> Case:
@@ -118,27 +140,25 @@ def preclinical(size: int = 512) -> Case:
     """
     views = round(371 * size / 512)
     geometry = nl.FanBeam(158, 255, 0.11 * 512 / size, size, np.arange(views) * 360 / views)
-    body = nl.thorax_phantom(size, geometry.field_of_view_mm / size)
+    body = nl.thorax_phantom(_FINER * size, geometry.field_of_view_mm / (_FINER * size))
     phantom = replace(body, materials=("soft tissue", "bone", "gold"))
     edges = (20, 27, 31, 35, 39, 43, 48, 53, 59, 65, 72, 80.75, 92, 120)
-    beam = {"geometry": geometry, "bins_kev": edges, "spectrum": nl.tube_spectrum(120)}
-    return _simulated(f"preclinical {size}", phantom, **beam)
+    return _scanned(f"preclinical {size}", phantom, geometry, edges, kvp=120)
 
 
 def mouse(size: int = 256, seed: int = 0) -> Case:
-    """Measured images of a mouse and three vials, projected with 1,250 photons a bin.
+    """Measured images of a mouse and three vials, projected with 1,250 photons a bin for each 256 pixels.
 
-    The reference is those images: resampled, clipped at zero, and cut to the circle that the
-    detector covers.
+    They are clipped at zero, and cut to the circle that the detector covers.
     """
-    pixel_mm = MOUSE_WIDTH_MM / size
-    images = resize_local_mean(mouse_images(), (size, size), channel_axis=0).clip(0)
-    images = (images * _circle(size, pixel_mm, 0, MOUSE_WIDTH_MM / 2 - pixel_mm)).astype(np.float32)
+    images = mouse_images().clip(0) * _circle(690, MOUSE_WIDTH_MM / 690, 0, 0.495 * MOUSE_WIDTH_MM)
     width_mm = 2 * 180 * math.tan(math.asin(MOUSE_WIDTH_MM / 2 / 132))
     geometry = replace(paper_geometry(size), detector_pitch_mm=width_mm / size)
-    phantom = nl.Reconstruction(images, pixel_mm, bins_kev=MOUSE_BIN_EDGES_KEV)
-    scan = nl.simulate(phantom, geometry, photons=[1250] * 8, seed=seed)
-    return Case(f"mouse {size}", scan, size, pixel_mm, images)
+    photons = np.full(8, 1250 * size / 256)
+    scan, truth = scan_and_truth(
+        images, np.eye(8), MOUSE_WIDTH_MM, geometry, photons, seed, bins_kev=MOUSE_BIN_EDGES_KEV
+    )
+    return Case(f"mouse {size}", scan, size, MOUSE_WIDTH_MM / size, truth)
 
 
 def mouse_images() -> np.ndarray:
@@ -170,12 +190,24 @@ def quail(every: int = 1, size: int = 512) -> Case:
     return Case(f"quail {size}, {geometry.views} views", scan, size, 0.13 * 512 / size, full, "fbp")
 
 
-def _simulated(
-    name: str, phantom: nl.MaterialMaps, dose: float = 1.0, views: int | None = None, **setup
+def _scanned(
+    name: str,
+    phantom: nl.MaterialMaps,
+    geometry: nl.FanBeam,
+    bins_kev: tuple[float, ...],
+    *,
+    kvp: float = 50,
+    dose: float = 1.0,
+    seed: int = 0,
 ) -> Case:
-    size = phantom.maps.shape[-1]
-    scan = nl.simulate(phantom, views=views, photons=dose * PAPER_PHOTONS * size / 512, **setup)
-    return Case(name, scan, size, phantom.pixel_mm, nl.simulate(phantom, photons=None, **setup))
+    size, width_mm = geometry.detectors, phantom.maps.shape[-1] * phantom.pixel_mm
+    beam = {"bins_kev": bins_kev, "spectrum": nl.tube_spectrum(kvp)}
+    pure = np.eye(len(phantom.materials), dtype=np.float32)[:, None]
+    mixing = nl.true_images(replace(phantom, maps=pure), **beam).volume[:, 0]
+    shares = np.array([rows[:, 1].sum() for rows in lines_by_bin(beam["spectrum"], resolve_bins(bins_kev))])
+    photons = dose * PAPER_PHOTONS * size / 512 * shares / shares.sum()
+    scan, truth = scan_and_truth(phantom.maps, mixing, width_mm, geometry, photons, seed, **beam)
+    return Case(name, scan, size, width_mm / size, truth)
 
 
 def _circle(size: int, pixel_mm: float, centre_mm: complex, radius_mm: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 import nlctf_gpu as nl
 from nlctf_gpu.analysis.figures import save_picture
 from nlctf_gpu.methods import METHODS
+from nlctf_gpu.methods.nlctf import Nlctf
 
 from .cases import Case
 from .store import cached_run, results_folder
@@ -40,6 +41,11 @@ def parser(description: str, size: int, methods: bool = True) -> argparse.Argume
     options = argparse.ArgumentParser(description=description)
     options.add_argument("--quick", action="store_true", help="tiny images and few iterations: a trial run")
     options.add_argument("--size", type=int, default=size, help=f"pixels a side (default: {size})")
+    options.add_argument(
+        "--keep-rivals",
+        action="store_true",
+        help="reuse runs of methods other than nlctf, even by older code",
+    )
     if methods:
         known = [name for name in dict.fromkeys([*_PAPER_ORDER, *METHODS]) if name in METHODS]
         options.add_argument("--methods", type=names_from(known), default=known, help="default: all")
@@ -104,7 +110,9 @@ class Experiment:
     def run(self, case: Case, method: str, **settings) -> nl.Reconstruction:
         if self.quick and method != "fbp":
             settings["iterations"] = QUICK_ITERATIONS
-        return cached_run(case.scan, method, case.reference, **case.grid, **{"strength": 1.0, **settings})
+        any_code = self.arguments.keep_rivals and not issubclass(METHODS[method], Nlctf)
+        settings = {"strength": 1.0, **case.grid, **settings}
+        return cached_run(case.scan, method, case.reference, any_code, **settings)
 
     def run_at_best(self, case: Case, method: str, **settings) -> nl.Reconstruction:
         def error_at(strength: float) -> float:

@@ -20,7 +20,7 @@ def main(argv: list[str] | None = None) -> None:
         case, options={"nlctf-paper": nl.NlctfPaperOptions(tau=0.075)}
     )  # Table I
     experiment.say(
-        f"Case: {case.name}, 13 channels, {case.scan.geometry.views} views, against noise-free SART."
+        f"Case: {case.name}, 13 channels, {case.scan.geometry.views} views, against the true images."
     )
     for metric, rows in scores(case, results, "gold", ("RMSE", "SSIM")).items():
         score_table(experiment, metric, {f"`{method}`": row for method, row in rows.items()}, "gold")

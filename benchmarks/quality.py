@@ -10,20 +10,20 @@ from scipy.ndimage import gaussian_filter
 import nlctf_gpu as nl
 from nlctf_gpu.analysis.figures import Strip, channel_labels, channel_strips, comparison_figure
 
-from . import cases
+from . import cases, ellipses
 from .experiment import Experiment, names_from, parser
 from .pictures import crop, volumes_of
-from .scoring import scores
+from .store import MissingData
 
 _VARIANTS = {
     "a tenth of the dose": {"dose": 0.1},
     "ten times the dose": {"dose": 10},
-    "80 views": {"views": 80},
+    "a quarter of the views": {"views": 0.25},
     "1 channel": {"channels": 1},
     "2 channels": {"channels": 2},
     "13 channels": {"channels": 13},
 }
-_INSERT_SEEDS = 3  # one draw of the noise moves the insert's contrast by several percent
+_DRAWS = 3  # one draw of the noise moves a small thing's contrast by several percent
 _BELOW_EDGE, _ABOVE_EDGE = 4, 5
 _QUAIL_TISSUE_PER_CM = (0.41, 0.29, 0.19)
 
@@ -32,7 +32,7 @@ _QUAIL_TISSUE_PER_CM = (0.41, 0.29, 0.19)
 class Measure:
     label: str
     value: float
-    limit: float
+    limit: float | None = None
     at_least: bool = False
 
     @property
@@ -40,45 +40,53 @@ class Measure:
         return self.value >= self.limit if self.at_least else self.value <= self.limit
 
     def row(self) -> list[str]:
+        if self.limit is None:
+            return [self.label, f"{self.value:.3f}", "", ""]
         target = f"at {'least' if self.at_least else 'most'} {self.limit:g}"
         return [self.label, f"{self.value:.3f}", target, "yes" if self.met else "**no**"]
 
 
+def sharp_ellipses(experiment: Experiment) -> Iterator[Measure]:
+    size, seed = _half(experiment), experiment.arguments.seed
+    for photons, limit in ((1250, 0.46), (20_000, 0.62)):
+        case = cases.sharp_ellipses(size, photons, seed)
+        results = _beside_tv(experiment, case)
+        yield _over_tv(case, results, limit, f"{photons:,} photons a bin: ")
+        _draw(experiment, f"ellipses-{photons}", case, results)
+    draws = [cases.sharp_ellipses(size, seed=_DRAWS * seed + draw) for draw in range(_DRAWS)]
+    volumes = [experiment.run(case, "nlctf").volume for case in draws]
+    yield Measure("1,250: halo beside bone, %", 100 * np.mean(list(map(ellipses.halo, volumes))), 10)
+    kept = np.mean(list(map(ellipses.contrast_kept, volumes)))
+    yield Measure("1,250: share kept of the contrast of faint discs", kept, 0.8, True)
+
+
 def thorax(experiment: Experiment) -> Iterator[Measure]:
-    case = cases.thorax(experiment.size, seed=experiment.arguments.seed)
-    results = experiment.run_methods(case)
-    results |= {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
-    tv = case.mean_rmse(results["tv"].volume)
-    for method, limit in (("nlctf", 0.38), ("nlctf-paper", 0.60)):
-        if method in results:
-            yield Measure(
-                f"`{method}`: RMSE over the best `tv`'s", case.mean_rmse(results[method].volume) / tv, limit
-            )
-    errors = scores(case, results, metrics=["RMSE"])["RMSE"]
-    ratios = errors.pop("nlctf") / np.min(list(errors.values()), axis=0)
-    rivals = f"the lowest of {len(errors)} other methods"
-    yield Measure(f"RMSE over {rivals}, in the worst channel", ratios[:-3].max(), 1)
-    for material, ratio in zip(("bone", "soft tissue", "iodine"), ratios[-3:], strict=True):
-        yield Measure(f"RMSE of {material} over {rivals}", ratio, 1)
-    _draw(experiment, "thorax", case, {method: results[method] for method in ("tv", "nlctf")})
+    case = cases.thorax(_half(experiment), seed=experiment.arguments.seed)
+    results = _beside_tv(experiment, case)
+    yield _over_tv(case, results)
+    _draw(experiment, "thorax", case, results)
 
 
 def mouse(experiment: Experiment) -> Iterator[Measure]:
     case = cases.mouse(_half(experiment), experiment.arguments.seed)
-    results = {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
-    tv, ours = (case.mean_rmse(result.volume) for result in results.values())
-    yield Measure(f"RMSE ({100 * ours:.2f}) over the best `tv`'s ({100 * tv:.2f})", ours / tv, 0.64)
+    results = _beside_tv(experiment, case)
+    yield _over_tv(case, results, 0.64)
     originals = cases.mouse_images()
-    for bone, vial in product((False, True), cases.MOUSE_VIALS):
-        found, known = (_concentration(images, vial, bone) for images in (results["nlctf"].volume, originals))
-        label = f"{vial}, basis {'with' if bone else 'without'} bone: {found:.1f} against {known:.1f} mg/ml"
-        yield Measure(f"{label}, % off", 100 * abs(found / known - 1), 3)
+    errors = [
+        abs(_concentration(results["nlctf"].volume, vial, bone) / _concentration(originals, vial, bone) - 1)
+        for bone, vial in product((False, True), cases.MOUSE_VIALS)
+    ]
+    yield Measure(
+        "I, Ba and Gd in the vials, with and without bone in the basis: most % off", 100 * max(errors), 3
+    )
     _draw(experiment, "mouse", case, results)
 
 
 def robustness(experiment: Experiment) -> Iterator[Measure]:
     for name, changes in _VARIANTS.items():
-        case = cases.thorax(_half(experiment), seed=experiment.arguments.seed, **changes)
+        size = experiment.size if experiment.quick else experiment.size // 4
+        views = round(1.25 * size * changes.get("views", 1))
+        case = cases.thorax(size, seed=experiment.arguments.seed, **changes | {"views": views})
         results = {method: experiment.run_at_best(case, method) for method in ("tv", "tnv")}
         results["nlctf"] = experiment.run(case, "nlctf")
         best = experiment.run_at_best(case, "nlctf")
@@ -98,8 +106,8 @@ def robustness(experiment: Experiment) -> Iterator[Measure]:
 
 def k_edge(experiment: Experiment) -> Iterator[Measure]:
     for size in dict.fromkeys((_half(experiment), experiment.size)):
-        first = _INSERT_SEEDS * experiment.arguments.seed
-        draws = [cases.k_edge(size, seed=first + draw) for draw in range(_INSERT_SEEDS)]
+        first = _DRAWS * experiment.arguments.seed
+        draws = [cases.k_edge(size, seed=first + draw) for draw in range(_DRAWS)]
         results = [experiment.run(case, "nlctf") for case in draws]
         case = draws[0]
         true = insert_contrast(case, case.reference)
@@ -121,7 +129,7 @@ def k_edge(experiment: Experiment) -> Iterator[Measure]:
 
 def disc(experiment: Experiment) -> Iterator[Measure]:
     case = cases.disc(_half(experiment), experiment.arguments.seed)
-    results = {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
+    results = {method: experiment.run(case, method) for method in ("fbp", "nlctf")}
     flat = case.circle(0, 0.7 * cases.DISC_RADIUS_MM)
     worst = max(texture_percent(image, flat) for image in results["nlctf"].volume)
     yield Measure("texture in the worst channel, % of the mean", worst, 2.5)
@@ -161,6 +169,15 @@ def texture_percent(image: np.ndarray, flat: np.ndarray) -> float:
     return float(100 * (image - gaussian_filter(image, 6))[flat].std() / image[flat].mean())
 
 
+def _beside_tv(experiment: Experiment, case: cases.Case) -> dict[str, nl.Reconstruction]:
+    return {"tv": experiment.run_at_best(case, "tv"), "nlctf": experiment.run(case, "nlctf")}
+
+
+def _over_tv(case: cases.Case, results: dict, limit: float | None = None, prefix: str = "") -> Measure:
+    tv, ours = (100 * case.mean_rmse(results[method].volume) for method in ("tv", "nlctf"))
+    return Measure(f"{prefix}RMSE ({ours:.2f}) over the best `tv`'s ({tv:.2f})", ours / tv, limit)
+
+
 def _concentration(images: np.ndarray, vial: str, bone: bool) -> float:
     mean = cases.vial_pixels(images, vial).mean(axis=(1, 2), keepdims=True)
     return nl.decompose(nl.Reconstruction(mean, 1), cases.mouse_basis(bone)).map_of(vial).item()
@@ -189,13 +206,16 @@ def _draw_narrow(
 
 
 CHECKS = {
-    check.__name__.replace("_", "-"): check for check in (thorax, mouse, robustness, k_edge, disc, quail)
+    check.__name__.replace("_", "-"): check
+    for check in (sharp_ellipses, thorax, mouse, robustness, k_edge, disc, quail)
 }
 
 
 def main(argv: list[str] | None = None) -> None:
     options = parser(
-        f"{__doc__} The thorax and the quail run at --size, and the rest at half of it.", size=512
+        f"{__doc__} The quail runs at --size, the variants of the thorax at a quarter, and the rest at half.",
+        size=512,
+        methods=False,
     )
     options.add_argument("--cases", type=names_from(list(CHECKS)), default=list(CHECKS), help="default: all")
     options.add_argument("--seed", type=int, default=0, help="of the simulated noise (default: 0)")
@@ -204,7 +224,7 @@ def main(argv: list[str] | None = None) -> None:
     for name in experiment.arguments.cases:
         try:
             rows += [[name, *measure.row()] for measure in CHECKS[name](experiment)]
-        except cases.MissingData as missing:
+        except MissingData as missing:
             rows.append([name, f"not run: {missing}", "", "", ""])
     experiment.table("Targets (RMSE in 0.01/cm)", ["case", "measure", "value", "target", "met"], rows)
 

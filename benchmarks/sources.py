@@ -9,6 +9,7 @@ from pathlib import Path
 import nlctf_gpu
 from nlctf_gpu.devices.kernel import KERNEL_FOLDER, Kernel, kernel_source
 from nlctf_gpu.methods import METHODS
+from nlctf_gpu.methods.base import Method
 
 _PACKAGE = Path(nlctf_gpu.__file__).parent
 # These import every method, or do not change an image beyond its rounding.
@@ -37,12 +38,18 @@ def source_digest(method: str) -> str:
 
 def modules_behind(method: str) -> set[Path]:
     """The method's module, the engine, and all that they import from the package."""
-    found, pending = set(), [Path(inspect.getfile(METHODS[method])), _PACKAGE / "solver/engine.py"]
+    classes = [base for base in METHODS[method].__mro__ if issubclass(base, Method)]
+    found, pending = (
+        set(),
+        [*(Path(inspect.getfile(base)) for base in classes), _PACKAGE / "solver/engine.py"],
+    )
+    of_methods = {Path(inspect.getfile(each)) for each in METHODS.values()}
     while pending:
         path = pending.pop()
         if path.is_file() and path not in found and not any(map(path.is_relative_to, _LEFT_OUT)):
             found.add(path)
-            pending += _candidates_imported_by(path)
+            imported = set(_candidates_imported_by(path)) if path.is_relative_to(_PACKAGE) else set()
+            pending += imported if path.parent.name == "methods" else imported - of_methods
     return found
 
 

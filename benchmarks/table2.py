@@ -11,7 +11,7 @@ from .scoring import score_table, scores, settings_table
 
 def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("table2", parser(__doc__, size=512).parse_args(argv))
-    case = cases.thorax(experiment.size)
+    case = cases.table2_thorax(experiment.size)
     results = experiment.run_methods(case)
     experiment.say(
         f"Case: {case.name}, against noise-free SART. Our phantom is not the paper's, so it is the ratios "

@@ -1,0 +1,91 @@
+"""For the ablation: the paper's prior in the rivals' solver, and the default with one part taken away."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+
+import nlctf_gpu as nl
+from nlctf_gpu.methods import nlctf
+from nlctf_gpu.methods.cube_options import cube_layout
+from nlctf_gpu.methods.nl_t_rpca import NlTRpcaOptions
+from nlctf_gpu.methods.nlctf_paper import penalty_of
+from nlctf_gpu.methods.split import SplitMethod
+from nlctf_gpu.priors import cubes
+
+_CORE_CUT = 2.0  # in sigma, at a strength of 1
+
+
+class PaperPrior(SplitMethod):
+    """Table I's cubes and penalty. As in the paper, one level of noise serves the whole image."""
+
+    options_type = NlTRpcaOptions  # for `non_negative`
+    iterations = 10
+    stage = "cubes"
+    is_even = True
+
+    def __init__(self, problem, options):
+        super().__init__(problem, options)
+        self._layout = cube_layout(nl.NlctfPaperOptions(), problem.system.grid)
+        self._penalty = penalty_of(nl.NlctfPaperOptions())
+        if self.is_even:
+            self.certainty = 1.0
+
+    def denoise(self, noisy, noise, state, iteration):
+        references = cubes.reference_positions(*noisy.shape[1:], self._layout, iteration, self.xp)
+        matches = cubes.match_patches(self.device, state["image"], self._layout, references)
+        if not self.is_even:
+            return cubes.kbr_shrink(
+                self.device, noisy, self._layout, matches, noise, self._penalty, _CORE_CUT
+            )
+        scale = self._penalty.core_cut(modes=3) / (_CORE_CUT * noise)
+        return cubes.kbr_update(self.device, noisy * scale, self._layout, matches, self._penalty) / scale
+
+
+class LocalPaperPrior(PaperPrior):
+    """Each cube has its own level of noise, as the rivals' patches have, with our means and taper."""
+
+    is_even = False
+
+
+class WithoutComponents(nlctf.Nlctf):
+    """The channels themselves, over their noise. Patches are still matched on the principal components."""
+
+    def __init__(self, problem, options):
+        self._principal = problem.device.asarray(problem.statistics.basis)
+        channels = len(self._principal)
+        statistics = replace(problem.statistics, basis=np.eye(channels), components=channels)
+        super().__init__(replace(problem, statistics=statistics), options)
+
+    def _matches(self, image, *arguments, **keywords):
+        return super()._matches(self.xp.tensordot(self._principal, image, 1), *arguments, **keywords)
+
+
+class WithoutTurns(nlctf.Nlctf):
+    def _matches(self, *arguments, **keywords):
+        with mock.patch.object(nlctf, "match_turned", cubes.match_patches):
+            return super()._matches(*arguments, **keywords)
+
+
+class WithoutPilot(nlctf.Nlctf):
+    """It starts from the FBP, and matches on it."""
+
+    def pilot(self):
+        with mock.patch.object(self, "_admm_step", return_value=0.0):
+            return super().pilot()
+
+
+class WithoutLightTv(nlctf.Nlctf):
+    def step(self, state, iteration):
+        with mock.patch.object(self, "_smoothed", lambda image, *_, **__: image):
+            return super().step(state, iteration)
+
+
+VARIANTS = {
+    "paper-prior": PaperPrior,
+    "local-paper-prior": LocalPaperPrior,
+    "without-components": WithoutComponents,
+    "without-turns": WithoutTurns,
+    "without-pilot": WithoutPilot,
+    "without-light-tv": WithoutLightTv,
+}
