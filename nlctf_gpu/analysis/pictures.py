@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..datatypes.calibration import Calibration
 from ..datatypes.geometry import ConeBeam, row_heights_mm
 from ..datatypes.maps import MaterialMaps
 from ..devices.base import Device
@@ -59,12 +60,16 @@ def picture_of(reader: ScanReader | ResultReader | MapsReader, view: View) -> Fi
 
 
 def residual_picture(
-    made: ResultReader | MapsReader, source: ScanReader, view: View, device: Device
+    made: ResultReader | MapsReader,
+    source: ScanReader,
+    view: View,
+    device: Device,
+    calibration: Calibration | None,
 ) -> Figure:
     if view.circles or view.through:
         raise InputError("--region and --through do not apply to --residual")
     index, channels = view.slice_in(made), view.channels_of(source.channels, in_strips=True)
-    residual = residual_of(made, source, index, channels, device)
+    residual = residual_of(made, source, index, channels, device, calibration)
     labels = channel_labels(source.bins_kev, source.channels)
     title = f"{Path(source.path).name} less {_heading(made, made.shape[-3], index)}"
     pixel_mm = images_of(made).pixel_mm

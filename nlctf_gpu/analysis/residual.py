@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from ..datatypes.calibration import Calibration
 from ..datatypes.coverage import holding_all_rays, rays_for
 from ..datatypes.geometry import ConeBeam, Geometry, Grid, row_heights_mm
 from ..datatypes.scan import Scan
 from ..devices.base import Device
 from ..doctor.selfcheck import require_working_projector
 from ..errors import InputError
-from ..files.images import Images, images_of, slice_spacing_mm
+from ..files.images import Images, images_of, record_of, slice_spacing_mm
 from ..files.maps import MapsReader
 from ..files.results import ResultReader
 from ..files.scans import ScanReader
 from ..inspection.noise import NoiseModel
 from ..inspection.screening import screen
 from ..inspection.statistics import host_sinogram, measure_statistics, sample_slices
+from ..materials.model import ForwardModel
+from ..materials.scanner import model_of
 from ..projection.system import System
 from ..support.arrays import to_numpy
 
@@ -45,7 +48,12 @@ class Residual:
 
 
 def residual_of(
-    made: ResultReader | MapsReader, source: ScanReader, index: int, channels: Sequence[int], device: Device
+    made: ResultReader | MapsReader,
+    source: ScanReader,
+    index: int,
+    channels: Sequence[int],
+    device: Device,
+    calibration: Calibration | None = None,
 ) -> Residual:
     """Outliers and the elements' gains stay in it: they too were kept out of the image."""
     images, record = images_of(made), record_of(made)
@@ -64,12 +72,12 @@ def residual_of(
     require_working_projector(device, scan.geometry, "auto")
     noise = _noise_of(source, record)
     readings = _channels_first(host_sinogram(scan))
-    shifts_air = "air_levels" in record.get("estimates", {}).get("corrections", {})
+    shifts_air = "air_levels" in record["estimates"].get("corrections", {})
     if shifts_air:
         readings = screen(readings, scan.geometry, noise, ["air"]).measured
     readings, noise = readings[list(channels)], replace(noise, levels=noise.levels[list(channels)])
 
-    planes, to_readings = _model_of(made, scan, channels)
+    planes, to_readings = _model_of(made, scan, channels, calibration)
     with device.active():
         predicted, is_cut_off = _projection(images, planes, index, grid, scan.geometry, device)
         predicted = to_readings(predicted)
@@ -88,10 +96,6 @@ def residual_of(
     return Residual(scores, reconstructed.reshape(-1, rows, columns), row, views, shifts_air, is_cut_off)
 
 
-def record_of(made: ResultReader | MapsReader) -> dict[str, Any]:
-    return made.record if isinstance(made, ResultReader) else {"metadata": made.read_slice(0).metadata}
-
-
 def _channels_first(rays: np.ndarray) -> np.ndarray:
     return np.moveaxis(rays, -3, 0)
 
@@ -101,7 +105,7 @@ def foreign_scan(made: ResultReader | MapsReader, source: ScanReader, cause: str
 
 
 def _require_same_layout(made: ResultReader | MapsReader, source: ScanReader, record: dict[str, Any]) -> None:
-    geometry, bins_kev = record.get("geometry"), record.get("bins_kev")
+    geometry, bins_kev = record["geometry"], record["bins_kev"]
     if isinstance(made, ResultReader) and made.channels != source.channels:
         raise foreign_scan(made, source, f"they have {made.channels} and {source.channels} channels")
     if geometry is not None and geometry != source.geometry:
@@ -121,7 +125,7 @@ def _require_likeness(
     left: np.ndarray,
 ) -> None:
     """For a file that holds no digest of its scan. A poor fit alone proves nothing: it may be the symptom."""
-    misfit, usable = record.get("estimates", {}).get("misfit"), np.isfinite(scores)
+    misfit, usable = record["estimates"].get("misfit"), np.isfinite(scores)
     if misfit is None:
         # Any geometry gives an image of the right total, so a wrong total means another object.
         if abs(left[usable].sum()) > 2 * _FOREIGN * np.abs(readings[usable]).sum():
@@ -137,18 +141,28 @@ def _require_likeness(
 
 
 def _noise_of(source: ScanReader, record: dict[str, Any]) -> NoiseModel:
-    estimates = record.get("estimates", {})
+    estimates = record["estimates"]
     if len(estimates.get("noise_levels", ())) == source.channels and "noise_growth" in estimates:
         return NoiseModel(np.array(estimates["noise_levels"]), estimates["noise_growth"])
     return measure_statistics(sample_slices(source.read_slice, source.slices or 1)).noise
 
 
 def _model_of(
-    made: ResultReader | MapsReader, scan: Scan, channels: Sequence[int]
+    made: ResultReader | MapsReader, scan: Scan, channels: Sequence[int], calibration: Calibration | None
 ) -> tuple[Sequence[int], Callable[[np.ndarray], np.ndarray]]:
     """The file's planes to project, and what turns their projections into those channels' readings."""
+    parameters = record_of(made)["parameters"]
+    used = parameters.get("calibration")
+    if used is not None and calibration is None:
+        raise InputError(f"{made.path} was made with a calibration: give it with --calibration")
+    if calibration is not None and calibration.digest != used:
+        raise InputError(f"{made.path} was made with {'another' if used else 'no'} calibration")
     if isinstance(made, ResultReader):
         return channels, lambda projected: projected
+    if "materials" in parameters:
+        model = model_of(scan, made.materials, calibration)
+        drawn = ForwardModel(model.shares[list(channels)], model.table)
+        return range(len(made.materials)), drawn.line_integrals
     basis = made.read_slice(0).basis
     if basis is None or len(basis) != scan.channels:
         raise InputError(f"{made.path} does not say how its materials attenuate in this scan's channels")

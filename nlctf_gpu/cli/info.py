@@ -9,7 +9,7 @@ from .outputs import print_table
 
 
 def info(file: Annotated[Path, typer.Argument(help="One of our files, or one to be imported.")]) -> None:
-    """Describe a scan, a result or material maps, or list the arrays in another program's file."""
+    """Describe one of our files, or list the arrays in another program's file."""
     from ..files.description import describe_file, is_our_file
     from ..importing.description import describe_foreign_file
 

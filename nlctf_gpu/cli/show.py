@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def show(
-    file: Annotated[Path, typer.Argument(help="A scan, a result or material maps.")],
+    file: Annotated[Path, typer.Argument(help="A scan, a result, material maps or a calibration.")],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The picture. [default: a PNG beside FILE]")
     ] = None,
@@ -47,38 +47,55 @@ def show(
         Path | None,
         typer.Option(metavar="SCAN", help="Draw what FILE leaves of its scan, as a sinogram and as its FBP."),
     ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(help="For --residual: the calibration that material maps were made with.")
+    ] = None,
     device: Annotated[
         str, typer.Option(metavar="NAME", help="For --residual: auto, cpu, cuda or cuda:N.")
     ] = "auto",
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing picture.")] = False,
 ) -> None:
-    """Draw a scan, a result or material maps; a volume in three planes."""
+    """Draw a scan, a result, material maps or a calibration."""
     from ..analysis import figures
     from ..analysis.circles import parse_circle
     from ..analysis.pictures import View, picture_of
+    from ..files.calibrations import is_calibration, read_calibration
     from ..files.readers import open_any
 
     view = View(
         slice_index,
         None if window is None else _parse_window(window),
         () if channels is None else _parse_channels(channels),
-        [parse_circle(text) for text in regions or ()],
+        tuple(map(parse_circle, regions or ())),
         None if through is None else _parse_point(through),
     )
-    inputs = [file, *filter(None, [residual])]
-    with open_any(file) as reader:
-        name = f"{file.stem}{'-residual' if residual else ''}.png"
-        output = output or default_output(file.with_name(name), overwrite)
-        figures.check_picture(output, overwrite=overwrite, inputs=inputs)
-        figure = picture_of(reader, view) if residual is None else _residual(file, residual, view, device)
+    inputs = [file, *filter(None, [residual, calibration])]
+    if calibration and not residual:
+        raise InputError(f"--calibration serves --residual; to draw one, run `nlctf show {calibration}`")
+    holds_calibration = is_calibration(file)
+    output = output or default_output(
+        file.with_name(f"{file.stem}{'-residual' * bool(residual)}.png"), overwrite
+    )
+    figures.check_picture(output, overwrite=overwrite, inputs=inputs)
+    if residual:
+        figure = _residual(file, residual, calibration, view, device)
+    elif holds_calibration:
+        if view != View():
+            raise InputError(f"{file} is a calibration, which has no slices, regions or window to choose")
+        figure = figures.calibration_figure(read_calibration(file), file.name)
+    else:
+        with open_any(file) as reader:
+            figure = picture_of(reader, view)
     figures.save_picture(figure, output, overwrite=overwrite, inputs=inputs)
     report_written(output)
 
 
-def _residual(file: Path, scan: Path, view: "View", device: str) -> "Figure":
+def _residual(file: Path, scan: Path, calibration: Path | None, view: "View", device: str) -> "Figure":
     from ..analysis.pictures import residual_picture
-    from ..analysis.residual import foreign_scan, record_of
+    from ..analysis.residual import foreign_scan
     from ..devices import select_device
+    from ..files.calibrations import given_calibration
+    from ..files.images import record_of
     from ..files.maps import open_images
     from ..files.scans import open_scan
     from ..jobs.recipe import SCAN_DIGEST, read_contents
@@ -90,7 +107,7 @@ def _residual(file: Path, scan: Path, view: "View", device: str) -> "Figure":
         if digest is not None and digest != read_contents(source).digest:
             cause = f"its scan, then named {metadata.get('scan_file')}, held other numbers"
             raise foreign_scan(made, source, cause)
-        return residual_picture(made, source, view, select_device(device))
+        return residual_picture(made, source, view, select_device(device), given_calibration(calibration))
 
 
 def _parse_window(text: str) -> tuple[float, float]:

@@ -7,18 +7,22 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..datatypes.calibration import Calibration
 from ..datatypes.geometry import ConeBeam
 from ..support.wording import channel_name, listed_channels
 from . import hdf5, maps, results, scans
+from .calibrations import is_calibration, read_calibration
 from .guards import readable_file
-from .images import Images, images_of, slice_spacing_mm
+from .images import Images, images_of, record_of, slice_spacing_mm
 from .readers import Reader, open_any
-from .summary import describe_beam, describe_fit, describe_geometry
+from .summary import describe_beam, describe_fit, describe_geometry, describe_mean_energies, numbers_text
 
 _WORDED = ("corrections", "misfit", "settled")  # by describe_fit
 
 
 def describe_file(path: Path) -> list[tuple[str, str]]:
+    if is_calibration(path):
+        return _describe_calibration(read_calibration(path))
     with open_any(path) as reader:
         if isinstance(reader, scans.ScanReader):
             return list(_describe_scan(reader).items())
@@ -79,7 +83,29 @@ def _describe_run(record: Mapping[str, Any], index: int) -> dict[str, str]:
 def _describe_maps(reader: maps.MapsReader) -> dict[str, str]:
     images = images_of(reader)
     names = [f"{name} ({unit})" for name, unit in zip(images.names, images.units, strict=True)]
-    return {"material maps": _shape(reader, maps.AXES)} | _grid(images) | _ranges(reader, maps.AXES, names)
+    lines = {"material maps": _shape(reader, maps.AXES)} | _grid(images) | _describe_run(record_of(reader), 0)
+    return lines | _ranges(reader, maps.AXES, names) | _origin(reader.metadata)
+
+
+def _describe_calibration(calibration: Calibration) -> list[tuple[str, str]]:
+    energies, regions = calibration.energies_kev, len(calibration.known)
+    lines = {"calibration": f"{calibration.channels} channels, digest {calibration.digest}"}
+    lines |= describe_beam(calibration.bins_kev, None)
+    lines["spectra"] = f"from {energies.min():g} to {energies.max():g} keV; "
+    lines["spectra"] += describe_mean_energies(energies, calibration.spectra)
+    lines["misfit"] = f"{numbers_text(calibration.misfit, '.2f')} times the noise"
+    lines["thickest"] = f"line integrals of {numbers_text(calibration.thickest, '.2f')} in the phantom"
+    lines["materials"] = ", ".join(calibration.materials)
+    worst = np.abs(calibration.measured - calibration.known).max(axis=0, initial=0)
+    by_material = zip(calibration.materials, calibration.units, worst, calibration.known.T, strict=True)
+    return list(lines.items()) + [
+        (
+            f"{name} ({unit})",
+            f"{known.min():g} to {known.max():g} in {regions} regions, read to within {error:.2g}",
+        )
+        for name, unit, error, known in by_material
+        if regions
+    ]
 
 
 def _grid(images: Images) -> dict[str, str]:

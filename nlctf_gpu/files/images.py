@@ -1,6 +1,7 @@
 """A result and material maps as one kind of thing: named images with units, on a grid."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,17 @@ def images_of(reader: ResultReader | MapsReader) -> Images:
     with hdf5.naming(reader.path):
         corner = MaterialMaps(values[0, :, :1, :1], reader.materials, reader.pixel_mm, units=reader.units)
     return Images(values, [*corner.materials], [*corner.units], reader.pixel_mm, reader.slice_positions_mm)
+
+
+def record_of(reader: ResultReader | MapsReader) -> dict[str, Any]:
+    """How the file was made, as `ResultReader.record` has it. Maps keep theirs among their metadata."""
+    if isinstance(reader, ResultReader):
+        return reader.record
+    metadata = reader.metadata
+    record: dict[str, Any] = {name: str(metadata.get(name, "")) for name in ("method", "device")}
+    for name in ("parameters", "estimates", "timings", "versions"):
+        record[name] = metadata[name] if isinstance(metadata.get(name), dict) else {}
+    return record | {"metadata": metadata, "history": {}, "geometry": None, "bins_kev": None}
 
 
 def slice_spacing_mm(positions_mm: np.ndarray | None) -> float | None:

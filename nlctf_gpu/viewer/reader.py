@@ -13,6 +13,7 @@ from ..analysis.figures import automatic_window
 from ..datatypes.geometry import ConeBeam, row_heights_mm
 from ..errors import InputError
 from ..files import PathLike
+from ..files.calibrations import is_calibration
 from ..files.description import is_our_file
 from ..files.images import Images, images_of, slice_spacing_mm
 from ..files.maps import MapsReader
@@ -39,7 +40,7 @@ class _Axis(NamedTuple):
 def get_reader(path: PathLike | Sequence[PathLike]) -> Callable[[Any], list[Layer]] | None:
     """None leaves another program's file to another plugin."""
     with suppress(InputError):
-        if all(is_our_file(Path(name)) for name in _paths(path)):
+        if all(is_our_file(Path(name)) and not is_calibration(name) for name in _paths(path)):
             return read_layers
     return None
 

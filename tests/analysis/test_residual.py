@@ -31,11 +31,11 @@ def image_of(discs):
     return disc_image(256, PIXEL_MM / 4, discs).reshape(1, 64, 4, 64, 4).mean(axis=(2, 4))
 
 
-def residual(made, scan, index=0):
+def residual(made, scan, index=0, calibration=None):
     nl.save(made, "made.h5", overwrite=True)
     nl.save(scan, "scan.h5", overwrite=True)
     with open_images("made.h5") as images, open_scan("scan.h5") as source:
-        return residual_of(images, source, index, [0], select_device("cpu"))
+        return residual_of(images, source, index, [0], select_device("cpu"), calibration)
 
 
 def test_the_truth_leaves_noise_and_a_missing_insert_comes_back():
@@ -55,6 +55,17 @@ def test_maps_are_projected_through_their_basis_and_stacks_by_slice():
     amounts = np.array([[image_of([BODY])[0] / 0.4, on * image_of([INSERT])[0] / 0.03] for on in (0, 1)])
     maps = nl.MaterialMaps(amounts, ("water", "I"), PIXEL_MM, basis=[[0.4, 0.03]])
     assert residual(maps, noisy(np.array(sinograms)), 1).scores.std() == pytest.approx(1, abs=0.06)
+
+
+def test_maps_from_counts_are_projected_through_the_spectrum_that_made_them():
+    water = disc_sinogram(GEOMETRY, [(*BODY[:3], 1)], channels=1)
+    hardened = -np.log((np.exp(-1.673 * water) + np.exp(-0.2059 * water)) / 2)  # NIST's cm^2/g, 15 and 60 keV
+    scan = replace(noisy(hardened), spectrum=[[15, 1], [60, 1]], bins_kev=[10, 70])
+    maps = nl.MaterialMaps(image_of([(*BODY[:3], 1)]), ("water",), PIXEL_MM)
+    made = replace(maps, metadata={"parameters": {"materials": ["water"]}})
+    assert residual(made, scan).scores[..., 16:48].std() == pytest.approx(1, abs=0.06)
+    with pytest.raises(nl.InputError, match="give it with --calibration"):
+        residual(replace(maps, metadata={"parameters": {"materials": ["water"], "calibration": "a1"}}), scan)
 
 
 def test_an_image_of_a_part_of_the_object_says_so():
@@ -94,6 +105,8 @@ def test_a_ball_that_a_volume_lacks_comes_back_in_its_slice(path):
     fine = (ellipsoid_volume(96, 0.3, 0.3 * np.arange(-34.5, 35), parts) for parts in ([body, ball], [body]))
     volumes = (voxels.reshape(35, 2, 1, 48, 2, 48, 2).mean(axis=(1, 4, 6)) for voxels in fine)
     clean, lost = (residual(nl.Reconstruction(v, 0.6, slice_positions_mm=heights), scan, 22) for v in volumes)
-    assert clean.scores.std() < 1.2 < lost.scores.std()
+    # The median of |normal noise| is 0.674. A mean would show the few rays that graze the voxels' steps.
+    assert np.median(abs(clean.scores)) == pytest.approx(0.674, rel=0.1)
+    assert lost.scores.var() > clean.scores.var() + 0.5
     core = ellipsoid_volume(48, 0.6, [3], [ball], scale=0.6)[0] > 0
     assert [found.images[0, core].mean() for found in (clean, lost)] == pytest.approx([0, 0.3], abs=0.03)

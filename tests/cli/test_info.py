@@ -37,6 +37,15 @@ def test_a_volume_its_misfit_and_its_corrections(info):
     )
 
 
+def test_a_calibration_is_described_and_drawn(info, tmp_path):
+    fit = {"materials": ("I",), "units": ("mg/ml",), "misfit": [1.1], "thickest": [2]}
+    amounts = {"known": [[0], [10]], "measured": [[0.1], [9.5]], "errors": [[0.2], [0.2]]}
+    lines = info(nl.Calibration([20, 30], [[0.4, 0.6]], **fit, **amounts))
+    assert lines["I (mg/ml)"] == "0 to 10 in 2 regions, read to within 0.5" and "26.0 keV" in lines["spectra"]
+    assert nlctf("show", tmp_path / "a.h5", "-o", tmp_path / "a.svg").code == 0
+    assert "off by at most 0.5 mg/ml" in (tmp_path / "a.svg").read_text()
+
+
 def test_the_most_channels_fit_on_a_screen(info):
     record = {"bins_kev": np.linspace(10, 110, 2049), "estimates": {"noise_levels": [0.1] * 2048}}
     lines = info(nl.Reconstruction(np.arange(2048.0)[:, None, None] * np.ones((2, 2)), 1, **record))
