@@ -6,7 +6,7 @@ Registers come from NVRTC and occupancy from the launch plan. The work is counte
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nlctf_gpu.devices.kernel import Kernel
 from nlctf_gpu.devices.launch_plan import ARCHITECTURES, plan_launch
@@ -14,13 +14,14 @@ from nlctf_gpu.devices.nvrtc import compile_ahead
 from nlctf_gpu.doctor.catalogue import CATALOGUE
 from nlctf_gpu.methods import METHODS
 from nlctf_gpu.priors.cubes import CubeLayout, reference_positions
-from nlctf_gpu.priors.turned import term_count
+from nlctf_gpu.priors.turned import feature_count, heat_count, term_count
 
 SIDE, VIEWS, DETECTORS, CHANNELS = 512, 640, 512, 8
 IMAGE_BYTES, SINOGRAM_BYTES = 4 * CHANNELS * SIDE**2, 4 * CHANNELS * VIEWS * DETECTORS
 
 # Assumed, since they depend on the data or the card.
 KEPT_RANK = 4  # of a mode after thresholding
+POWER_STEPS = 4
 POLAR_STEPS = 7
 ATOMS_A_PATCH = 4
 SPECTRUM_LINES = 160
@@ -83,10 +84,15 @@ def polar_factor(n: int) -> Cost:
     return POLAR_STEPS * Cost(2 * n**3, 16 * n)  # six barriers and ten shuffles a pivot
 
 
+def deflation(n: int, rank: int) -> Cost:
+    """A step is a product and two sums that every thread takes for itself."""
+    return (rank + 1) * (POWER_STEPS + 2) * Cost(2 * n**2, n + 2) + rank * Cost(4 * n**2, n / 2)
+
+
 def hosvd_cost(extents: tuple[int, ...], threads: int) -> Cost:
     cost, values = Cost(), math.prod(extents)
     for n in extents:
-        cost += product(values * (n + 2 * KEPT_RANK), threads) + eigenpairs(n, KEPT_RANK)
+        cost += product(values * (n + 2 * KEPT_RANK), threads) + deflation(n, KEPT_RANK)
         values = values // n * KEPT_RANK
     return cost
 
@@ -105,14 +111,15 @@ def work_of(kernel: Kernel, threads: int) -> Work:
     sizes = dict(kernel.constants)
     patch, members, channels = (sizes.get(name, 0) for name in ("PATCH", "MEMBERS", "CHANNELS"))
     pixels, sums_bytes = patch**2, 2 * 8 * (channels + 1) * SIDE**2
+    layout = CubeLayout(patch, members, 1, 1)
 
     def on_cubes(method: str, each: Cost, cubes_a_task: int = 1, images: int = 1) -> Work:
-        layout = CubeLayout(patch, members, 1, METHODS[method].options_type().stride)
-        tasks = len(reference_positions(SIDE, SIDE, layout)) // cubes_a_task
+        strided = replace(layout, stride=METHODS[method].options_type().stride)
+        tasks = len(reference_positions(SIDE, SIDE, strided)) // cubes_a_task
         return Work(tasks, each, images * 4 * channels * SIDE**2 + sums_bytes + 4 * members * tasks)
 
-    def matching(method: str, distances: Cost, guide_bytes: int) -> Work:
-        tasks, selection = on_cubes(method, Cost()).tasks, 12 * Cost(0, sizes["WINDOW"] ** 2 / threads + 7)
+    def matching(method: str, distances: Cost, ranked: int, guide_bytes: int) -> Work:
+        tasks, selection = on_cubes(method, Cost()).tasks, 12 * Cost(0, ranked / threads + 7)
         return Work(tasks, distances + selection, guide_bytes + 4 * members * tasks)
 
     def sweeps_of(method: str) -> int:
@@ -131,20 +138,26 @@ def work_of(kernel: Kernel, threads: int) -> Work:
             tile = sizes["TILE"] ** 2
             return Work(SIDE**2 // tile, sampling(tile, VIEWS, 18), IMAGE_BYTES + SINOGRAM_BYTES)
         case "tv_step":
-            return Work(SIDE, Cost(40 * CHANNELS * SIDE, 2 * CHANNELS * SIDE / threads), 9 * IMAGE_BYTES)
+            return Work(SIDE, Cost(40 * CHANNELS * SIDE, 2 * CHANNELS * SIDE / threads), 7 * IMAGE_BYTES)
+        case "tv_image" | "divide_sums":
+            return Work(SIDE, Cost(5 * CHANNELS * SIDE, CHANNELS * SIDE / threads), 4 * IMAGE_BYTES)
+        case "edge_weights":
+            tile = 32 * 64
+            return Work(SIDE**2 // tile, product(tile * (6 * CHANNELS + 60), threads), IMAGE_BYTES)
         case "match_patches":
             distances = 1.5 * product(sizes["WINDOW"] ** 2 * pixels * CHANNELS, threads)
-            return matching("nlctf-paper", distances, IMAGE_BYTES)
+            return matching("nlctf-paper", distances, sizes["WINDOW"] ** 2, IMAGE_BYTES)
         case "describe_patches":
-            guides, terms = sizes["GUIDES"], term_count(patch, sizes["GUIDES"])
+            guides, terms = sizes["GUIDES"], term_count(layout, sizes["GUIDES"])
             each = product(SIDE * (pixels * (sizes["ORDERS"] + guides - 1) + patch * terms), threads)
             return Work(SIDE - patch + 1, each, 4 * (guides + terms) * SIDE**2)
         case "match_turned":
-            terms = term_count(patch, sizes["GUIDES"])
-            return matching("nlctf", product(3 * sizes["WINDOW"] ** 2 * terms, threads), 4 * terms * SIDE**2)
+            terms, features = (count(layout, sizes["GUIDES"]) for count in (term_count, feature_count))
+            rounds = product(1.5 * sizes["WINDOW"] ** 2 * features + 3 * heat_count(layout) * terms, threads)
+            return matching("nlctf", rounds, heat_count(layout), 4 * (terms + features) * SIDE**2)
         case "hosvd_shrink":
-            return on_cubes("nlctf", hosvd_cost((channels, pixels, members), threads))
-        case "kbr_update":
+            return on_cubes("nlctf", hosvd_cost((channels, members, pixels), threads))
+        case "kbr_update" | "kbr_shrink":
             extents = (pixels, channels, members)
             return on_cubes("nlctf-paper", kbr_cost(extents, sweeps_of("nlctf-paper"), threads))
         case "kbr_groups":

@@ -1,6 +1,6 @@
 """Plain float64 NumPy, written from the paper's equations, for the kernels to agree with.
 
-A cube is (pixel, channel, member), the paper's order of modes.
+A cube is (pixel, channel, member), the paper's order of modes. A volume's has its depth after those.
 """
 
 import numpy as np
@@ -16,24 +16,40 @@ def turned(patches, turn):
     return mirrored.swapaxes(-1, -2) if turn & 4 else mirrored
 
 
-def patch_distances(image, reference, patch, window, describe=lambda patches: patches, turn=0):
+def window_of(centre, places, window):
+    first = int(np.clip(centre - window // 2, 0, max(places - window, 0)))
+    return np.arange(first, min(first + window, places))
+
+
+def patch_distances(image, reference, patch, window):
     """The flat positions in the window of `reference`, and each one's squared distance from it."""
     patches = sliding_window_view(image.astype(np.float64), (patch, patch), axis=(1, 2))
     row, column = divmod(int(reference), image.shape[2])
-    spans = []
-    for centre, places in ((row, patches.shape[1]), (column, patches.shape[2])):
-        first = int(np.clip(centre - window // 2, 0, max(places - window, 0)))
-        spans.append(np.arange(first, min(first + window, places)))
+    spans = window_of(row, patches.shape[1], window), window_of(column, patches.shape[2], window)
     tops, lefts = np.meshgrid(*spans, indexing="ij")
-    differences = describe(turned(patches[:, tops, lefts], turn) - patches[:, row, column][:, None, None])
+    differences = patches[:, tops, lefts] - patches[:, row, column][:, None, None]
     return (tops * image.shape[2] + lefts).ravel(), (differences**2).sum(axis=(0, 3, 4)).ravel()
 
 
-def low_cosines(patches):
-    """The orthonormal DCT of each, up to a total order of 4 in the first channel and of 0 in the others."""
-    orders = np.indices(patches.shape[-2:]).sum(axis=0)
-    highest = np.where(np.arange(len(patches)) == 0, 4, 0).reshape(-1, *[1] * (patches.ndim - 1))
-    return dctn(patches, axes=(-2, -1), norm="ortho") * (orders <= highest)
+def turned_distances(guide, reference, layout):
+    """The same for the low cosines of an image's or a volume's patches, as (turn, position).
+
+    They are the first channel's up to a total order of 4 in the plane, or of 2 through the slices alone,
+    and the other channels' means.
+    """
+    volume = guide.astype(np.float64).reshape(len(guide), -1, *guide.shape[-2:])
+    first, row, column = np.unravel_index(reference, volume.shape[1:])
+    patches = sliding_window_view(volume[:, first : first + layout.depth], [layout.patch] * 2, axis=(2, 3))
+    spans = (window_of(at, n, layout.window) for at, n in zip((row, column), patches.shape[2:4], strict=True))
+    tops, lefts = (each.ravel() for each in np.meshgrid(*spans, indexing="ij"))
+    channel, w, v, u = np.indices((len(guide), layout.depth, layout.patch, layout.patch))[:, :, :, None]
+    low = np.where(channel > 0, w + v + u == 0, np.where(w > 0, (w <= 2) & (v + u == 0), v + u <= 4))
+    own, candidates = patches[:, :, row, column, None], patches[:, :, tops, lefts]
+    distances = [
+        ((dctn(turned(candidates, turn) - own, axes=(1, 3, 4), norm="ortho") * low) ** 2).sum((0, 1, 3, 4))
+        for turn in range(8)
+    ]
+    return np.ravel_multi_index((first, tops, lefts), volume.shape[1:]), np.array(distances)
 
 
 def match_patches(image, references, patch, members, window):
@@ -44,16 +60,17 @@ def match_patches(image, references, patch, members, window):
     return np.array(matches, np.int32)
 
 
-def average_of_cubes(image, matches, patch, update):
+def average_of_cubes(image, matches, patch, update, depth=None):
     """Eq. 8 and its inverse. `update(cube, positions)` gives a cube's estimate and its weights."""
-    channels, _, columns = image.shape
-    flat = image.astype(np.float64).reshape(channels, -1)
-    square = np.arange(patch)[:, None] * columns + np.arange(patch)
+    flat = image.astype(np.float64).reshape(len(image), -1)
+    square = np.arange(patch)[:, None] * image.shape[-1] + np.arange(patch)
     sums, weights = np.zeros_like(flat), np.zeros(flat.shape[1])
     for turns, positions in zip(*divmod(matches, TURN), strict=True):
         pixels = np.stack([turned(square, turn).ravel() for turn in turns], axis=1) + positions
-        estimate, weight = update(flat[:, pixels].transpose(1, 0, 2), positions)
-        np.add.at(sums, (slice(None), pixels), weight * estimate.transpose(1, 0, 2))
+        if depth:
+            pixels = pixels[..., None] + np.arange(depth) * image[0, 0].size
+        estimate, weight = update(flat[:, pixels].swapaxes(0, 1), positions)
+        np.add.at(sums, (slice(None), pixels), weight * estimate.swapaxes(0, 1))
         np.add.at(weights, pixels, weight)
     return np.where(weights > 0, sums / np.maximum(weights, 1e-300), flat).reshape(image.shape)
 
@@ -111,9 +128,12 @@ def kbr_and_core(cube, alpha, delta, theta, epsilon, sweeps, anchor=0.01):
 
 
 def taper_of(cube):
-    patch = round(len(cube) ** 0.5)
-    arch = 1 - ((2 * np.arange(patch) + 1) / patch - 1) ** 2
-    return np.outer(arch, arch).reshape(-1, 1)
+    def arch(length):
+        return 1 - ((2 * np.arange(length) + 1) / length - 1) ** 2
+
+    side = arch(round(len(cube) ** 0.5))
+    taper = np.outer(side, side).reshape(-1, 1)
+    return taper if cube.ndim == 3 else taper[..., None] * arch(cube.shape[3])
 
 
 def kbr_shrink(cube, cut, penalty):
@@ -124,16 +144,46 @@ def kbr_shrink(cube, cut, penalty):
     return estimate / scale + means, taper_of(cube) / np.sqrt(1 + np.count_nonzero(core))
 
 
-def hosvd_shrink(cube, sigma, cuts):
+def by_svd(matrix, cut):
+    """The singular values above `cut`, and their left vectors as columns."""
+    u, s, _ = np.linalg.svd(matrix, full_matrices=False)
+    return s[s > cut], u[:, s > cut]
+
+
+def by_deflation(matrix, cut, most_steps=8, settled=1e-3):
+    """The same by power iteration from the strongest row, which stops where the kernel's does."""
+    values, vectors = [], np.empty((len(matrix), 0))
+    while np.linalg.norm(matrix) > cut and len(values) < len(matrix):
+        gram = matrix @ matrix.T
+        vector = gram[gram.diagonal().argmax()]
+        for _ in range(most_steps):
+            before, vector = vector / np.linalg.norm(vector), gram @ vector
+            vector /= np.linalg.norm(vector)
+            if (before @ vector) ** 2 > 1 - settled:
+                break
+        if (value := np.linalg.norm(vector @ matrix)) <= cut:
+            break
+        values, vectors = [*values, value], np.column_stack([vectors, vector])
+        matrix = matrix - np.outer(vector, vector @ matrix)
+    return np.array(values), vectors
+
+
+def hosvd_shrink(cube, sigma, cuts, singular=by_svd):
     """The default's update, and its weights: a sequentially truncated HOSVD, shrunk by Eq. 23."""
-    taper, means = taper_of(cube), cube.mean(axis=(0, 2), keepdims=True)
-    core, factors, gains = cube - means, [None] * 3, [None] * 3
-    for mode, cut in ((1, cuts.channel), (0, cuts.pixel), (2, cuts.member)):
-        cut *= sigma * np.sqrt(unfold(cube if mode == 1 else cube[:, :1], mode).shape).sum()
-        u, s, _ = np.linalg.svd(unfold(core, mode), full_matrices=False)
-        if s[0] <= cut:
+    pixels, _, members, depth = (*cube.shape, 1)[:4]
+    taper, means = taper_of(cube), cube.mean(axis=(0, *range(2, cube.ndim)), keepdims=True)
+    modes = (
+        (1, cuts.channel, pixels * members * depth),
+        *([(3, cuts.depth, pixels * members)] if depth > 1 else []),
+        (2, cuts.member, pixels),
+        (0, cuts.pixel, members),
+    )
+    core, factors, gains = cube - means, [None] * cube.ndim, [None] * cube.ndim
+    for mode, cut, columns in modes:
+        cut *= sigma * (np.sqrt(cube.shape[mode]) + np.sqrt(columns))
+        kept, factors[mode] = singular(unfold(core, mode), cut)
+        if not len(kept):
             return np.zeros_like(cube) + means, taper
-        factors[mode], kept = u[:, : (s > cut).sum()], s[s > cut]
         gains[mode] = np.diag(threshold(kept, cut**2 / 4, 0) / kept)
         core = fold(factors[mode].T @ unfold(core, mode), mode, core.shape)
     core = threshold(mode_products(core, gains), (cuts.core * sigma) ** 2 / 4, 0)

@@ -84,7 +84,11 @@ def report(bench: Bench) -> None:
             lambda: cubes.match_patches(device, normalised, layout, references),
         ),
         "`match_turned`": (
-            6 * len(own) * own_window * turned.term_count(default.patch, len(guide)),
+            len(own)
+            * (
+                3 * own_window * turned.feature_count(default, len(guide))
+                + 6 * turned.heat_count(default) * turned.term_count(default, len(guide))
+            ),
             lambda: turned.match_turned(device, guide, default, own),
         ),
         "`tv_step`": (
@@ -130,10 +134,10 @@ def _inputs(bench: Bench) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _shrink_flops(pixels: int, channels: int, members: int, ranks: list[np.ndarray]) -> float:
-    """Gram matrices, tridiagonal reductions and mode products, at the ranks that the cubes have."""
+    """Gram matrices, about six products for each eigenvector, and mode products, at the cubes' ranks."""
     values, total = np.full(len(ranks[0]), float(pixels * channels * members)), 0.0
-    for n, rank in ((channels, ranks[1]), (pixels, ranks[0]), (members, ranks[2])):
-        total += (values * (2 * n + 4 * rank) + (values > 0) * 4 / 3 * n**3).sum()
+    for n, rank in ((channels, ranks[1]), (members, ranks[2]), (pixels, ranks[0])):
+        total += (values * (2 * n + 4 * rank) + (values > 0) * (rank + 1) * 16 * n**2).sum()
         values = values / n * rank
     return total
 

@@ -27,8 +27,8 @@ def hosvd_shrink(xp, cubes, sigma: float, cuts: Cuts):
     core, factors, gains, ranks = cubes - means, {}, {}, {}
     for mode, cut, columns in (
         (1, cuts.channel, pixels * members),
-        (0, cuts.pixel, members),
         (2, cuts.member, pixels),
+        (0, cuts.pixel, members),
     ):
         cut *= sigma * (math.sqrt(cubes.shape[mode + 1]) + math.sqrt(columns))
         values, vectors = _singular(xp, core, mode)
@@ -39,7 +39,7 @@ def hosvd_shrink(xp, cubes, sigma: float, cuts: Cuts):
         core = _times(xp, core, mode, factors[mode].swapaxes(1, 2))
     core = core * gains[0][:, :, None, None] * gains[1][:, None, :, None] * gains[2][:, None, None]
     core = _threshold(xp, core, (cuts.core * sigma) ** 2 / 4, 0.0)
-    for mode in (2, 0, 1):
+    for mode in (0, 2, 1):
         core = _times(xp, core, mode, factors[mode])
     return core + means, ranks
 

@@ -3,6 +3,7 @@
 
 struct Transforms {
     Factors forward, inverse;
+    Scatter scatter;
 };
 
 struct Groups {
@@ -33,20 +34,21 @@ ROUTINE void transform(float* to, float* from, Factors& factors) {
 // With `wiener`, the gains come from the estimate `basic`, and `cuts` is the plane of the noise.
 // Without it, coefficients below `cuts` are dropped, and `basic` is not read.
 KERNEL collaborative_filter(TASKS, const float* image, int rows, int columns, const int* matches,
-                            const float* basic, const float* bases, const float* cuts, int wiener, float unit,
+                            const float* basic, const float* bases, const float* cuts, int wiener, const float* peak,
                             long long* sums) {
     TEAM_MEMORY(Transforms, transforms, 0);
     TEAM_MEMORY(Groups, groups, 1);
     float *const spectrum = groups.noisy.values, *const spare = groups.spare.values;
     load_transforms(transforms, bases);
+    const Shape shape = {rows, columns};
 
     FOR_TASKS(task) {
         const int* positions = matches + (long long)task * MEMBERS;
-        const float cut = cuts[positions[0] + PATCH / 2 * (columns + 1)], squared_cut = cut * cut + 1e-30f;
-        extract(spare, image, rows, columns, positions);
+        const float cut = cuts[middle_of(positions[0], shape)], squared_cut = cut * cut + 1e-30f;
+        extract(spare, image, shape, positions);
         transform(spectrum, spare, transforms.forward);
         if (wiener) {
-            extract(spare, basic, rows, columns, positions);
+            extract(spare, basic, shape, positions);
             transform(groups.basic.values, spare, transforms.forward);
         }
         const float* signal = wiener ? groups.basic.values : spectrum;
@@ -59,6 +61,6 @@ KERNEL collaborative_filter(TASKS, const float* image, int rows, int columns, co
         }
         const float weight = 1.0f / larger(team_sum(passed), 1.0f);
         transform(spare, spectrum, transforms.inverse);
-        aggregate(sums, rows, columns, positions, spare, weight, unit);
+        aggregate(sums, shape, positions, spare, weight, *peak, transforms.scatter);
     }
 }

@@ -1,34 +1,58 @@
 // Cubes of matched patches (Eq. 8): extraction, mode products, and the sum of their estimates.
-// Needs PATCH, CHANNELS and MEMBERS. A position is the flat index of a patch's top left pixel.
+// Needs PATCH, CHANNELS and MEMBERS. A position is the flat index of a patch's first pixel.
+// A volume is an image with its slices one below the other. Its patches reach through DEPTH slices.
 #include "products.h"
+#include "sums.h"
 #include "turns.h"
+
+#ifndef DEPTH
+#define DEPTH 1
+#endif
 
 constexpr int PIXELS = PATCH * PATCH;
 constexpr int LONGEST = PIXELS > MEMBERS ? (PIXELS > CHANNELS ? PIXELS : CHANNELS)
                                          : (MEMBERS > CHANNELS ? MEMBERS : CHANNELS);
-constexpr int CUBE_LENGTH = CHANNELS * MEMBERS * padded(PIXELS);
-constexpr int MATRIX_LENGTH = LONGEST * padded(LONGEST);
-constexpr float WEIGHT_UNIT = 1 << 20;  // the fixed-point value of a weight of 1
+constexpr int CUBE_LENGTH = CHANNELS * DEPTH * MEMBERS * padded(PIXELS);
+constexpr int RUN = run_of(PATCH);
 
-enum Mode { PIXEL_MODE, CHANNEL_MODE, MEMBER_MODE };  // the paper's modes 1, 2 and 3
+enum Mode { PIXEL_MODE, CHANNEL_MODE, MEMBER_MODE, DEPTH_MODE };  // the paper's modes 1, 2 and 3, and a fourth
 
 struct CubeStorage {
-    float values[CUBE_LENGTH];
+    float values[CUBE_LENGTH + (RUN > 1 ? LANES : 0)];  // `RowLock::add` reads beyond a run
 };
 
-// A tensor laid out as [channel][member][pixel], with padded rows.
+// A tensor laid out as [channel][depth][member][pixel], with padded rows.
 struct Tensor {
     float* values;
-    int channels, members, pixels;
+    int channels, depth, members, pixels;
 };
 
-INLINE Tensor whole_cube(float* values) { return {values, CHANNELS, MEMBERS, PIXELS}; }
-INLINE int length_of(Tensor x) { return x.channels * x.members * padded(x.pixels); }
+INLINE Tensor whole_cube(float* values) { return {values, CHANNELS, DEPTH, MEMBERS, PIXELS}; }
+INLINE int depth_of(Tensor x) { return DEPTH > 1 ? x.depth : 1; }
+INLINE int rows_of(Tensor x) { return x.channels * depth_of(x) * x.members; }
 INLINE int extent(Tensor x, int mode) {
-    return mode == PIXEL_MODE ? x.pixels : mode == CHANNEL_MODE ? x.channels : x.members;
+    return mode == PIXEL_MODE ? x.pixels : mode == CHANNEL_MODE ? x.channels : mode == MEMBER_MODE ? x.members : x.depth;
 }
 
-// One factor matrix for each mode, back to back.
+// In the modes before the pixels', a tensor is `batches` matrices, with a row of `width` for each index.
+INLINE int batches_of(Tensor x, int mode) {
+    return mode == CHANNEL_MODE ? 1 : x.channels * (mode == MEMBER_MODE ? depth_of(x) : 1);
+}
+INLINE int width_of(Tensor x, int mode) {
+    return padded(x.pixels) * (mode == MEMBER_MODE ? 1 : x.members * (mode == CHANNEL_MODE ? depth_of(x) : 1));
+}
+
+// `rows` counts those of all slices.
+struct Shape {
+    int rows, columns, slice_rows;
+};
+
+// The index of the pixel in the middle of a match.
+INLINE int middle_of(int match, Shape shape) {
+    return position_of(match) + (DEPTH / 2 * shape.slice_rows + PATCH / 2) * shape.columns + PATCH / 2;
+}
+
+// One factor matrix for each of the paper's modes, back to back.
 struct Factors {
     float values[PIXELS * padded(PIXELS) + CHANNELS * padded(CHANNELS) + MEMBERS * padded(MEMBERS)];
 };
@@ -38,92 +62,86 @@ INLINE float* factor_of(Factors& factors, int mode) {
            (mode > CHANNEL_MODE ? CHANNELS * padded(CHANNELS) : 0);
 }
 
-// body(row, pixel, place) for every pixel of `planes` planes of patches: `place` is its index in the image.
-// Kernels that take no turned matches are spared the strides.
-template <bool TURNED, class Body>
-INLINE void for_pixels(int planes, int rows, int columns, const int* matches, Body body) {
-    team_cells(planes * MEMBERS, PATCH, PATCH, [&](int row, int y, int x) {
-        const int match = matches[row % MEMBERS];
-        const Walk walk = TURNED ? walk_of(match, columns) : Walk{match, columns, 1};
-        body(row, y * PATCH + x, (long long)(row / MEMBERS) * rows * columns + walk.first + y * walk.down + x * walk.across);
-    });
-}
-
-// Eq. 8: the cube of the patches at `positions`.
-template <bool TURNED = false>
-ROUTINE void extract(float* UNALIASED cube, const float* UNALIASED image, int rows, int columns,
-                     const int* positions) {
-    team_packs(0, CHANNELS * MEMBERS, PIXELS, padded(PIXELS),
+// Eq. 8: the cube of the patches at `matches`, as they lie in the image.
+ROUTINE void extract(float* UNALIASED cube, const float* UNALIASED image, Shape shape, const int* matches) {
+    team_packs(0, CHANNELS * DEPTH * MEMBERS, PIXELS, padded(PIXELS),
                [&](int row, int j) { store(cube + row * padded(PIXELS) + j, splat(0.0f)); });
-    for_pixels<TURNED>(CHANNELS, rows, columns, positions,
-                       [&](int row, int pixel, long long place) { cube[row * padded(PIXELS) + pixel] = image[place]; });
+    team_cells(CHANNELS * DEPTH, MEMBERS, PIXELS / (RUN * RUN), [&](int plane, int member, int pixel) {
+        const long long top = (long long)(plane / DEPTH) * shape.rows + plane % DEPTH * shape.slice_rows + pixel / PATCH;
+        const float* from = image + top * shape.columns + position_of(matches[member]) + pixel % PATCH;
+        float* to = cube + (plane * MEMBERS + member) * padded(PIXELS) + pixel;
+        UNROLL for (int y = 0; y < RUN; ++y) copy_run<RUN>(to + y * PATCH, from + (long long)y * shape.columns);
+    });
     team_sync();
 }
+
+// Room for `aggregate`.
+struct Scatter {
+    int weights[padded(PIXELS) + (RUN > 1 ? LANES : 0)];
+    int rows[MEMBERS], columns[MEMBERS];
+};
 
 // A parabola along a patch, which is 1 in the middle and would be 0 half a pixel outside.
-INLINE Pack arch(Pack at) { return (2.0f * at + 1.0f) * (2.0f * PATCH - 1.0f - 2.0f * at) * (1.0f / PIXELS); }
+template <int LENGTH, class Value>
+INLINE Value arch(Value at) { return (2.0f * at + 1.0f) * (2.0f * LENGTH - 1.0f - 2.0f * at) * (1.0f / (LENGTH * LENGTH)); }
 
-// Adds `weight` times the cube to the first CHANNELS planes of `sums`, and the weight to the last.
-// Integer sums do not depend on the order of the cubes. `unit` is the fixed-point value of 1.
-// `weights` is scratch for one patch. Given that, the weight tapers towards the border, which hides the seams.
-template <bool TURNED = false>
-ROUTINE void aggregate(long long* UNALIASED sums, int rows, int columns, const int* positions,
-                       float* UNALIASED cube, float weight, float unit, float* UNALIASED weights = nullptr) {
-    const float flat = larger((int)(weight * WEIGHT_UNIT), 1);
-    if (weights) {
-        team_map(PIXELS, [&](int j) {
-            const Pack pixel = to_float(lane_indices(j)), y = to_float(truncated((pixel + 0.5f) * (1.0f / PATCH)));
-            store(weights + j, to_float(truncated(flat * (arch(y) * arch(pixel - y * PATCH)))));
-        });
+// Adds `weight` times the cube to the sums of the channels, and the weight to the sum that follows them.
+// With `means`, each channel gets its own back, and the weight tapers towards the border, which hides the seams.
+// The cube is destroyed.
+ROUTINE void aggregate(long long* UNALIASED sums, Shape shape, const int* matches, float* UNALIASED cube,
+                       float weight, float peak, Scatter& scatter, const float* means = nullptr) {
+    FOR_EACH(member, MEMBERS) {
+        const unsigned position = position_of(matches[member]), row = position / shape.columns;
+        scatter.rows[member] = row, scatter.columns[member] = position - row * shape.columns;
     }
-    team_columns(0, CHANNELS * MEMBERS, 0, PIXELS, [&](int j) {
-        return [=, scale = (weights ? load(weights + j) : splat(flat)) * (unit / WEIGHT_UNIT)](int row) {
-            float* cell = cube + row * padded(PIXELS) + j;
-            const Pack scaled = clamped(load(cell) * scale, -2e9f, 2e9f);
-            store(cell, scaled + (scaled < 0.0f ? splat(-0.5f) : splat(0.5f)));
+    const float flat = larger((int)(weight * WEIGHT_UNIT), 1), unit = unit_of(peak) / WEIGHT_UNIT;
+    const long long pitch = sums_pitch(shape.columns), down = (CHANNELS + 1) * pitch;
+    KEEP_ROLLED for (int slice = 0; slice < DEPTH; ++slice) {
+        const auto patch_at = [=](int channel, int member) {
+            return cube + ((channel * DEPTH + slice) * MEMBERS + member) * padded(PIXELS);
         };
-    });
-    team_sync();
-    int first = position_of(positions[0]), last = first;
-    for (int member = 1; member < MEMBERS; ++member)
-        first = smaller(first, position_of(positions[member])), last = larger(last, position_of(positions[member]));
+        team_map(padded(PIXELS), [&](int j) {
+            const Pack pixel = to_float(lane_indices(j)), y = to_float(truncated((pixel + 0.5f) * (1.0f / PATCH)));
+            const Pack taper = arch<PATCH>(y) * arch<PATCH>(pixel - y * PATCH) * arch<DEPTH>((float)slice);
+            store(scatter.weights + j, truncated(flat * (means ? taper : splat(1.0f))));
+        });
+        team_cells(CHANNELS, MEMBERS, padded(PIXELS) / LANES, [&](int channel, int member, int pack) {
+            float* cell = patch_at(channel, member) + pack * LANES;
+            const Pack scale = to_float(load(scatter.weights + pack * LANES)) * unit;
+            const Pack scaled = clamped((load(cell) + (means ? means[channel] : 0.0f)) * scale, -2e9f, 2e9f);
+            store((int*)cell, truncated(scaled + (scaled < 0.0f ? splat(-0.5f) : splat(0.5f))));
+        });
+        team_sync();
+        int first = scatter.rows[0], last = first;
+        for (int member = 1; member < MEMBERS; ++member)
+            first = smaller(first, scatter.rows[member]), last = larger(last, scatter.rows[member]);
 
-    const RowLock lock(first / columns, last / columns + PATCH - 1);
-    const long long plane = (long long)rows * columns;
-    for_pixels<TURNED>(CHANNELS, rows, columns, positions, [&](int row, int pixel, long long place) {
-        lock.add(sums + place, (int)cube[row * padded(PIXELS) + pixel]);
-    });
-    team_cells(MEMBERS, PATCH, PATCH, [&](int member, int y, int x) {
-        lock.add(sums + CHANNELS * plane + position_of(positions[member]) + y * columns + x,
-                 (int)(weights ? weights[y * PATCH + x] : flat));
-    });
-    team_sync();
+        const int below = slice * shape.slice_rows;
+        const RowLock lock(below + first, below + last + PATCH - 1);
+        team_cells(CHANNELS + 1, MEMBERS, PIXELS / (RUN * RUN), [&](int channel, int member, int pixel) {
+            const int* from = (channel < CHANNELS ? (const int*)patch_at(channel, member) : scatter.weights) + pixel;
+            long long* to = sums + (below + scatter.rows[member] + pixel / PATCH) * down + channel * pitch +
+                            scatter.columns[member] + pixel % PATCH;
+            UNROLL for (int y = 0; y < RUN; ++y) lock.add<RUN>(to + y * down, from + y * PATCH);
+        });
+        team_sync();
+    }
 }
 
 // out = A(mode) B(mode)', from the unfoldings of two tensors of one shape.
 INLINE void unfolding_product(float* out, Tensor a, const float* b, int mode) {
     const int width = padded(a.pixels);
-    if (mode == PIXEL_MODE) {
-        team_product(out, 1, a.pixels, width, a.channels * a.members, a.values, 1, width, b);
-    } else {
-        const bool by_channel = mode == CHANNEL_MODE;
-        team_dots(out, by_channel ? 1 : a.channels, extent(a, mode), by_channel ? a.members * width : width,
-                  a.values, b);
-    }
+    if (mode == PIXEL_MODE) team_product(out, 1, a.pixels, width, rows_of(a), a.values, 1, width, b);
+    else team_dots(out, batches_of(a, mode), extent(a, mode), width_of(a, mode), a.values, b);
 }
 
 // The mode product with the matrix whose entry (new index i, old index k) is matrix[i * i_step + k * k_step].
 // In the pixel mode the new index must be the contiguous one.
 INLINE Tensor mode_product(float* out, Tensor x, int mode, int length, const float* matrix, int i_step, int k_step) {
-    const int width = padded(x.pixels);
-    if (mode == PIXEL_MODE) {
-        team_product(out, 1, x.channels * x.members, padded(length), x.pixels, x.values, width, 1, matrix);
-        return {out, x.channels, x.members, length};
-    }
-    const bool by_channel = mode == CHANNEL_MODE;
-    team_product(out, by_channel ? 1 : x.channels, length, by_channel ? x.members * width : width, extent(x, mode),
-                 matrix, i_step, k_step, x.values);
-    return {out, by_channel ? length : x.channels, by_channel ? x.members : length, x.pixels};
+    if (mode == PIXEL_MODE) team_product(out, 1, rows_of(x), padded(length), x.pixels, x.values, padded(x.pixels), 1, matrix);
+    else team_product(out, batches_of(x, mode), length, width_of(x, mode), extent(x, mode), matrix, i_step, k_step, x.values);
+    const auto now = [&](int which) { return mode == which ? length : extent(x, which); };
+    return {out, now(CHANNEL_MODE), now(DEPTH_MODE), now(MEMBER_MODE), now(PIXEL_MODE)};
 }
 
 INLINE void transpose(float* out, const float* matrix, int rows, int columns) {

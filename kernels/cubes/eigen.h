@@ -17,19 +17,6 @@ struct SolverWork {
     float upper[2][N][EIGEN_BATCH];
 };
 
-// The sum over i in [begin, end) of weights[i * weight_stride] * columns[i * stride].
-INLINE Pack weighted_rows(const float* weights, int weight_stride, const float* columns, int stride, int begin,
-                          int end) {
-    Pack sums[4] = {};  // four chains hide the latency of the additions
-    int i = begin;
-    KEEP_ROLLED for (; i + 4 <= end; i += 4) {
-        UNROLL for (int k = 0; k < 4; ++k)
-            sums[k] += weights[(i + k) * weight_stride] * load(columns + (i + k) * stride);
-    }
-    KEEP_ROLLED for (; i < end; ++i) sums[0] += weights[i * weight_stride] * load(columns + i * stride);
-    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
-}
-
 // Leaves in row k of `a` the vector v of the k-th reflection, I - v v'.
 template <int N>
 INLINE void tridiagonalize(float* a, int n, SolverWork<N>& work) {

@@ -1,83 +1,108 @@
 // The default method's update of every cube, and the sum of the results. One task a cube.
 // It is the KBR update with the factors held at the HOSVD. Each mode is cut to its rank before the next
 // is decomposed, so a cube of low rank costs little.
-#include "eigen.h"
-#include "means.h"
+#include "alignment.h"
+#include "deflation.h"
+
+// Of one mode: the singular vectors that pass the cut, as rows, and the share of each singular value that
+// Eq. 23 leaves (Eq. 30).
+template <int N>
+struct Basis {
+    float vectors[N * padded(N)], gains[padded(N)];
+    DeflationWork<N> work;
+};
+
+constexpr int SIDE = LONGEST > DEPTH ? LONGEST : DEPTH;
 
 struct Matrices {
-    Factors factors;
-    float square[MATRIX_LENGTH];
-    SolverWork<LONGEST> solver;
-    float gains[3][padded(LONGEST)];
+    Basis<PIXELS> pixels;
+    Basis<MEMBERS> members;
+    Basis<CHANNELS> channels;
+    Basis<DEPTH> depths;
+    float square[SIDE * padded(SIDE)];
+    Turns turns;
+    Scatter scatter;
     float means[CHANNELS];
 };
 
-// The channels go first, because they cost least and shrink the cube most.
-INLINE int mode_in_turn(int turn) { return turn == 0 ? CHANNEL_MODE : turn == 1 ? PIXEL_MODE : MEMBER_MODE; }
-
-// Finds the singular vectors of one unfolding that pass the cut, and the share of each singular value that
-// Eq. 23 leaves (Eq. 30). Returns their number. `cut` is relative to the largest singular value that unit
-// noise has in that unfolding, of one channel in the other two modes: most cubes keep only one.
-INLINE int decompose_mode(Tensor x, int mode, float cut, Matrices& m) {
-    const int n = extent(x, mode);
-    cut *= root((float)n) + root((float)(MEMBERS * PIXELS / (mode == CHANNEL_MODE ? 1 : n)));
-    unfolding_product(m.square, x, x.values, mode);
-    const int rank = leading_eigenpairs(m.square, n, cut * cut, factor_of(m.factors, mode), m.solver);
-    if (rank == 0) return 0;
+// The coefficients of `x` in the mode's new basis. `cut` is relative to the largest singular value that unit
+// noise has in that unfolding. The channels and depths that come before count as one, as most cubes keep.
+template <int MODE, int N>
+INLINE Tensor reduce(float* out, Tensor x, float cut, Basis<N>& basis, float* square) {
+    const bool is_outer = MODE == CHANNEL_MODE || MODE == DEPTH_MODE;
+    cut *= root((float)N) + root((float)(MEMBERS * PIXELS * (MODE == CHANNEL_MODE ? DEPTH : 1) / (is_outer ? 1 : N)));
+    unfolding_product(square, x, x.values, MODE);
+    const int rank = eigenpairs_above<N>(square, cut * cut, basis.gains, basis.vectors, basis.work);
+    if (rank == 0) return {out};
     team_map(padded(rank), [&](int j) {
-        const Pack discriminant = larger(1.0f - cut * cut / load(m.solver.values + j), splat(0.0f));
-        store(m.gains[mode] + j, 0.5f + 0.5f * root(discriminant));
+        const Pack value = lane_indices(j) < rank ? load(basis.gains + j) : splat(1.0f);
+        store(basis.gains + j, 0.5f + 0.5f * root(larger(1.0f - cut * cut / value, splat(0.0f))));
     });
-    return rank;
+    if (MODE != PIXEL_MODE) return mode_product(out, x, MODE, rank, basis.vectors, padded(N), 1);
+    transpose(square, basis.vectors, rank, N);
+    return analyse(out, x, MODE, square, rank);
 }
 
-// Applies the gains of all three modes, then Eq. 22. Returns the number of coefficients that are left.
+template <int MODE, int N>
+INLINE Tensor expand(float* out, Tensor x, const Basis<N>& basis) {
+    return mode_product(out, x, MODE, N, basis.vectors, 1, padded(N));
+}
+
+// Applies the gains of all modes, then Eq. 22. Returns the number of coefficients that are left.
 INLINE float shrink_core(Tensor core, float cut, const Matrices& m) {
-    const int width = padded(core.pixels);
+    const int width = padded(core.pixels), depth = depth_of(core);
     IntPack kept = {};
-    team_packs(0, core.channels * core.members, 0, core.pixels, [&](int row, int j) {
-        const float gain = m.gains[CHANNEL_MODE][row / core.members] * m.gains[MEMBER_MODE][row % core.members];
-        float* cell = core.values + row * width + j;
-        const Pack value = log_sum_threshold(load(cell) * load(m.gains[PIXEL_MODE] + j) * gain, 0.25f * cut * cut, 0.0f);
-        store(cell, value);
-        kept += one_if(value != 0.0f);
+    team_cells(core.channels * depth, core.members, width / LANES, [&](int plane, int member, int pack) {
+        const float gain = m.channels.gains[plane / depth] * (DEPTH > 1 ? m.depths.gains[plane % depth] : 1.0f) *
+                           m.members.gains[member];
+        float* cell = core.values + (plane * core.members + member) * width + pack * LANES;
+        const Pack value = load(cell) * load(m.pixels.gains + pack * LANES) * gain;
+        const Pack shrunk = log_sum_threshold(value, 0.25f * cut * cut, 0.0f);
+        store(cell, shrunk);
+        kept += one_if(shrunk != 0.0f);
     });
     return team_sum(to_float(kept));
 }
 
-// The cuts are in units of `noise`, a plane that is read at the middle of the reference patch.
-KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, const int* matches, const float* noise,
-                    float pixel_cut, float channel_cut, float member_cut, float core_cut, float unit,
-                    long long* sums) {
+// The cuts are in units of `noise`, which has the shape of one channel and is read at the middle of the reference.
+KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, int slice_rows, const int* matches,
+                    const float* noise, float pixel_cut, float channel_cut, float member_cut, float depth_cut,
+                    float core_cut, const float* peak, long long* sums) {
     TEAM_MEMORY(Matrices, m, 0);
     TEAM_MEMORY(CubeStorage, first_cube, 1);
     TEAM_MEMORY(CubeStorage, second_cube, 2);
     const auto other = [&](Tensor x) { return x.values == first_cube.values ? second_cube.values : first_cube.values; };
+    const Shape shape = {rows, columns, slice_rows};
+    list_turns(m.turns);
 
     FOR_TASKS(task) {
-        const int* positions = matches + (long long)task * MEMBERS;
-        const float sigma = noise[position_of(positions[0]) + PATCH / 2 * (columns + 1)];
+        const int* members = matches + (long long)task * MEMBERS;
+        const float sigma = noise[middle_of(members[0], shape)];
         Tensor x = whole_cube(first_cube.values);
-        extract<true>(x.values, image, rows, columns, positions);
+        extract(x.values, image, shape, members);
         remove_means(x.values, m.means);
-        int rank = 1;
-        KEEP_ROLLED for (int turn = 0; turn < 3 && rank; ++turn) {
-            const int mode = mode_in_turn(turn);
-            const float cut = mode == PIXEL_MODE ? pixel_cut : mode == CHANNEL_MODE ? channel_cut : member_cut;
-            rank = decompose_mode(x, mode, cut * sigma, m);
-            if (rank) x = analyse(other(x), x, mode, factor_of(m.factors, mode), rank);
-        }
-        float kept = 0.0f;
-        if (rank) {
-            kept = shrink_core(x, core_cut * sigma, m);
-            KEEP_ROLLED for (int turn = 2; turn >= 0; --turn) {
-                const int mode = mode_in_turn(turn), length = extent(whole_cube(nullptr), mode);
-                x = synthesise(other(x), x, mode, factor_of(m.factors, mode), length, m.square);
-            }
+        // Channels and depths cost least, shrink the cube most, and are blind to turns. An empty tensor has no channels.
+        x = reduce<CHANNEL_MODE>(other(x), x, channel_cut * sigma, m.channels, m.square);
+        if (DEPTH > 1 && x.channels) x = reduce<DEPTH_MODE>(other(x), x, depth_cut * sigma, m.depths, m.square);
+        if (x.channels) x = turn_patches(other(x), x, members, m.turns, false);
+#ifdef PIXELS_FIRST
+        if (x.channels) x = reduce<PIXEL_MODE>(other(x), x, pixel_cut * sigma, m.pixels, m.square);
+#endif
+        if (x.channels) x = reduce<MEMBER_MODE>(other(x), x, member_cut * sigma, m.members, m.square);
+#ifndef PIXELS_FIRST
+        if (x.channels) x = reduce<PIXEL_MODE>(other(x), x, pixel_cut * sigma, m.pixels, m.square);
+#endif
+        const float kept = x.channels ? shrink_core(x, core_cut * sigma, m) : 0.0f;
+        if (kept > 0.0f) {
+            x = expand<PIXEL_MODE>(other(x), x, m.pixels);
+            x = expand<MEMBER_MODE>(other(x), x, m.members);
+            x = turn_patches(other(x), x, members, m.turns, true);
+            if (DEPTH > 1) x = expand<DEPTH_MODE>(other(x), x, m.depths);
+            x = expand<CHANNEL_MODE>(other(x), x, m.channels);
         } else {
+            x.values = first_cube.values;
             team_map(CUBE_LENGTH, [&](int i) { store(x.values + i, splat(0.0f)); });
         }
-        add_means(x.values, m.means, 1.0f);
-        aggregate<true>(sums, rows, columns, positions, x.values, 1.0f / root(1.0f + kept), unit, m.square);
+        aggregate(sums, shape, members, x.values, 1.0f / root(1.0f + kept), *peak, m.scatter, m.means);
     }
 }

@@ -4,6 +4,7 @@
 
 struct Matrices : MatrixWork<LONGEST> {
     Factors factors;
+    Scatter scatter;
 };
 
 struct OtherCubes {

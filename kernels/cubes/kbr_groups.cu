@@ -7,6 +7,7 @@ constexpr int SIDE = PATCH > MEMBERS ? (PATCH > CHANNELS ? PATCH : CHANNELS) : (
 
 struct Matrices : MatrixWork<SIDE> {
     float factors[AXES][SIDE * padded(SIDE)], by_pixel[PIXELS * padded(PIXELS)];
+    Scatter scatter;
     float ranks[AXES];  // f* of each unfolding
 };
 
@@ -108,18 +109,19 @@ INLINE void fit_factors(float* core, float* coefficients, float* between, Penalt
 
 // The penalty applies to each group times its value in the plane `scales`.
 KERNEL kbr_groups(TASKS, const float* image, int rows, int columns, const int* matches, const float* scales,
-                  int sweeps, float alpha, float delta, float theta, float epsilon, float unit, long long* sums) {
+                  int sweeps, float alpha, float delta, float theta, float epsilon, const float* peak, long long* sums) {
     TEAM_MEMORY(Matrices, m, 0);
     TEAM_MEMORY(Groups, groups, 1);
     const Penalty penalty = penalty_of(AXES, alpha, delta, theta, epsilon);
     float *const target = groups.target.values, *const coefficients = groups.coefficients.values;
     float *const core = groups.core.values, *const spare = groups.spare.values;
+    const Shape shape = {rows, columns};
 
     FOR_TASKS(task) {
         const int* positions = matches + (long long)task * MEMBERS;
-        const float scale = scales[positions[0] + PATCH / 2 * (columns + 1)];
+        const float scale = scales[middle_of(positions[0], shape)];
         const auto restart_target = [&](float share) {
-            extract(target, image, rows, columns, positions);
+            extract(target, image, shape, positions);
             team_map(CUBE_LENGTH, [&](int i) { store(target + i, load(target + i) * (scale * share)); });
         };
         restart_target(1.0f);
@@ -145,6 +147,6 @@ KERNEL kbr_groups(TASKS, const float* image, int rows, int columns, const int* m
             }
         }
         team_map(CUBE_LENGTH, [&](int i) { store(core + i, load(core + i) / scale); });
-        aggregate(sums, rows, columns, positions, core, 1.0f, unit);
+        aggregate(sums, shape, positions, core, 1.0f, *peak, m.scatter);
     }
 }

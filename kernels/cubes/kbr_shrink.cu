@@ -1,41 +1,45 @@
 // hosvd_shrink.cu with the full KBR update in place of its own. One task a cube.
+#include "alignment.h"
 #include "kbr_cube.h"
-#include "means.h"
 
 struct Work : Matrices {
+    Turns turns;
     float means[CHANNELS];
 };
 
 // The penalty applies to each cube, less its means, times `level` over `noise`. That is a plane, which is
 // read at the middle of the reference patch.
 KERNEL kbr_shrink(TASKS, const float* image, int rows, int columns, const int* matches, const float* noise,
-                  float level, int sweeps, float alpha, float delta, float theta, float epsilon, float unit,
+                  float level, int sweeps, float alpha, float delta, float theta, float epsilon, const float* peak,
                   long long* sums) {
     TEAM_MEMORY(Work, m, 0);
     TEAM_MEMORY(CubeStorage, first_cube, 1);
     TEAM_MEMORY(OtherCubes, others, 2);
     const Penalty penalty = penalty_of(3, alpha, delta, theta, epsilon);
-    float* const cube = first_cube.values;
+    float *const cube = first_cube.values, *const core = others.core.values;
     const auto multiply = [&](float factor) {
         team_map(CUBE_LENGTH, [&](int i) { store(cube + i, load(cube + i) * factor); });
     };
+    const Shape shape = {rows, columns};
+    list_turns(m.turns);
 
     FOR_TASKS(task) {
         const int* positions = matches + (long long)task * MEMBERS;
-        const float scale = level / noise[position_of(positions[0]) + PATCH / 2 * (columns + 1)];
+        const float scale = level / noise[middle_of(positions[0], shape)];
         float kept = 0.0f;
         const auto fill_cube = [&] {
-            extract<true>(cube, image, rows, columns, positions);
+            extract(core, image, shape, positions);
+            turn_patches(cube, whole_cube(core), positions, m.turns, false);
             remove_means(cube, m.means);
             multiply(scale);
         };
-        update_cube(cube, sweeps, penalty, m, others, fill_cube, [&](const float* core) {
+        update_cube(cube, sweeps, penalty, m, others, fill_cube, [&](const float*) {
             IntPack counts = {};
             FOR_PACKS(i, 0, CUBE_LENGTH) counts += one_if(load(core + i) != 0.0f);
             kept = team_sum(to_float(counts));
         });
         multiply(1.0f / scale);
-        add_means(cube, m.means, 1.0f);
-        aggregate<true>(sums, rows, columns, positions, cube, 1.0f / root(1.0f + kept), unit, m.square);
+        turn_patches(core, whole_cube(cube), positions, m.turns, true);
+        aggregate(sums, shape, positions, core, 1.0f / root(1.0f + kept), *peak, m.scatter, m.means);
     }
 }

@@ -2,16 +2,17 @@
 #include "kbr_cube.h"
 
 KERNEL kbr_update(TASKS, const float* image, int rows, int columns, const int* matches, int sweeps, float alpha,
-                  float delta, float theta, float epsilon, float unit, long long* sums) {
+                  float delta, float theta, float epsilon, const float* peak, long long* sums) {
     TEAM_MEMORY(Matrices, m, 0);
     TEAM_MEMORY(CubeStorage, first_cube, 1);
     TEAM_MEMORY(OtherCubes, others, 2);
     const Penalty penalty = penalty_of(3, alpha, delta, theta, epsilon);
     float* const cube = first_cube.values;
+    const Shape shape = {rows, columns};
 
     FOR_TASKS(task) {
         const int* positions = matches + (long long)task * MEMBERS;
-        update_cube(cube, sweeps, penalty, m, others, [&] { extract(cube, image, rows, columns, positions); }, [](float*) {});
-        aggregate(sums, rows, columns, positions, cube, 1.0f, unit);
+        update_cube(cube, sweeps, penalty, m, others, [&] { extract(cube, image, shape, positions); }, [](float*) {});
+        aggregate(sums, shape, positions, cube, 1.0f, *peak, m.scatter);
     }
 }

@@ -13,6 +13,7 @@ struct Pursuit {
     float amounts[SPARSITY];
     int chosen[SPARSITY];
     float means[CHANNELS * MEMBERS];
+    Scatter scatter;
 };
 
 struct Patches {
@@ -79,14 +80,15 @@ ROUTINE int pursue(Pursuit& p, const float* gram, float cut) {
 // `chosen` and `amounts` receive SPARSITY values a patch; unused places hold atom ATOMS and amount 0.
 KERNEL sparse_code(TASKS, const float* image, int rows, int columns, const int* matches, const float* atoms,
                    const float* atom_blocks, const float* gram, const float* cuts, int* chosen, float* amounts,
-                   float unit, long long* sums) {
+                   const float* peak, long long* sums) {
     TEAM_MEMORY(Pursuit, pursuit, 0);
     TEAM_MEMORY(Patches, patches, 1);
     TEAM_MEMORY(CubeStorage, cube, 2);
+    const Shape shape = {rows, columns};
 
     FOR_TASKS(task) {
         const int* positions = matches + (long long)task * MEMBERS;
-        extract(cube.values, image, rows, columns, positions);
+        extract(cube.values, image, shape, positions);
         remove_means(patches, pursuit.means, cube.values);
         team_product(&patches.correlations[0][0][0], ATOMS / BLOCK, MEMBERS, BLOCK, LENGTH, &patches.details[0][0],
                      LENGTH, 1, atom_blocks);
@@ -94,7 +96,7 @@ KERNEL sparse_code(TASKS, const float* image, int rows, int columns, const int* 
             team_map(ATOMS, [&](int k) {
                 store(pursuit.remaining + k, load(&patches.correlations[k / BLOCK][member][k % BLOCK]));
             });
-            const int count = pursue(pursuit, gram, cuts[positions[member] + PATCH / 2 * (columns + 1)]);
+            const int count = pursue(pursuit, gram, cuts[middle_of(positions[member], shape)]);
             const long long code = ((long long)task * MEMBERS + member) * SPARSITY;
             FOR_EACH(j, SPARSITY) {
                 chosen[code + j] = j < count ? pursuit.chosen[j] : ATOMS;
@@ -113,6 +115,6 @@ KERNEL sparse_code(TASKS, const float* image, int rows, int columns, const int* 
             cube.values[row * padded(PIXELS) + i] = patches.details[member][channel * PIXELS + i] + pursuit.means[row];
         });
         team_sync();
-        aggregate(sums, rows, columns, positions, cube.values, 1.0f, unit);
+        aggregate(sums, shape, positions, cube.values, 1.0f, *peak, pursuit.scatter);
     }
 }

@@ -1,24 +1,46 @@
-// The descriptor of the patch at every position, for match_turned.cu. One task a row of patches.
-// `descriptors` has `stride` columns, a whole number of packs, and `image` PATCH more. `cosines` is (ORDERS, PATCH).
+// The descriptor and the sketch of the patch at every position, for match_turned.cu. One task a row of patches.
+// `rows` counts those of all slices. Patches that do not fit get finite values of no meaning.
+// `cosines` is (ORDERS, PATCH) and then (DEPTH_ORDERS, DEPTH). `sketches` has `stride` columns.
 #include "descriptors.h"
 
-KERNEL describe_patches(TASKS, const float* image, int rows, int stride, const float* cosines, float* descriptors) {
-    const long long plane = (long long)rows * (stride + PATCH);
+INLINE void store_sketch(float* first, int stride, const Pack (&terms)[TERMS]) {
+    const auto term = [&](int v, int u) { return terms[term_index(v, u)]; };
+    const Pack across = absolute(term(0, 1)), down = absolute(term(1, 0));
+    Pack rest = 0.5f * (term(0, 2) - term(2, 0)) * (term(0, 2) - term(2, 0));
+    for_cosines([&](int v, int u) {
+        if (v + u > 2 || v * u == 1) rest += term(v, u) * term(v, u);
+    });
+    const Pack shape[] = {larger(across, down), smaller(across, down), 0.70710678f * (term(0, 2) + term(2, 0)), root(rest)};
+    UNROLL for (int i = 0; i < FEATURES; ++i) store(first + i * stride, i < LEVELS ? terms[i] : shape[i - LEVELS]);
+}
+
+KERNEL describe_patches(TASKS, const float* image, int rows, int columns, int slice_rows, int stride,
+                        const float* cosines, float* descriptors, float* sketches) {
+    const long long plane = (long long)rows * columns;
+    const float *const through = cosines + ORDERS * PATCH, mean_share = cosines[0] * cosines[0] * through[0];
     FOR_TASKS(row) {
         FOR_PACKS(column, 0, stride) {
-            Pack sums[TERMS] = {};
-            KEEP_ROLLED for (int y = 0; y < PATCH; ++y) {
-                const float* line = image + (long long)(row + y) * (stride + PATCH) + column;
+            Pack terms[TERMS] = {};
+            KEEP_ROLLED for (int line = 0; column < columns && line < DEPTH * PATCH; ++line) {
+                const int z = line / PATCH, y = line % PATCH;
+                const long long first = (long long)(row + z * slice_rows + y) * columns + column;
                 Pack along[ORDERS] = {};
                 KEEP_ROLLED for (int x = 0; x < PATCH; ++x) {
-                    UNROLL for (int u = 0; u < ORDERS; ++u) along[u] += cosines[u * PATCH + x] * load(line + x);
-                    UNROLL for (int channel = 1; channel < GUIDES; ++channel)
-                        sums[mean_index(channel)] += load(line + channel * plane + x) * (1.0f / PATCH);
+                    const auto values = [&](int channel) { return load_inside(image + channel * plane, first + x, plane); };
+                    const Pack strongest = values(0);
+                    UNROLL for (int u = 0; u < ORDERS; ++u) along[u] += cosines[u * PATCH + x] * strongest;
+                    UNROLL for (int channel = 1; channel < GUIDES; ++channel) terms[channel] += values(channel) * mean_share;
                 }
-                for_cosines([&](int v, int u) { sums[term_index(v, u)] += cosines[v * PATCH + y] * along[u]; });
+                for_cosines([&](int v, int u) { terms[term_index(v, u)] += through[z] * cosines[v * PATCH + y] * along[u]; });
+                UNROLL for (int w = 1; w < DEPTH_ORDERS; ++w) terms[GUIDES + w - 1] += through[w * DEPTH + z] * cosines[0] * along[0];
             }
-            float* first = descriptors + (long long)row * TERMS * stride + column;
-            UNROLL for (int term = 0; term < TERMS; ++term) store(first + term * stride, sums[term]);
+            store_sketch(sketches + (long long)row * FEATURES * stride + column, stride, terms);
+            float values[TERMS][LANES];
+            UNROLL for (int term = 0; term < TERMS; ++term) store(values[term], terms[term]);
+            for (int lane = 0; lane < LANES && column + lane < columns; ++lane) {
+                float* descriptor = descriptors + ((long long)row * columns + column + lane) * TERMS;
+                UNROLL for (int term = 0; term < TERMS; ++term) descriptor[term] = values[term][lane];
+            }
         }
     }
 }

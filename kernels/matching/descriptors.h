@@ -1,14 +1,21 @@
-// A patch's descriptor: the cosine coefficients of its first channel, of order v down and u across for v + u
-// below ORDERS, and then the coefficient of order 0 of each other channel. Needs ORDERS and GUIDES, the channels.
-// An image's descriptors are laid out as [row][term][column].
+// What matching knows of a patch. Needs ORDERS, DEPTH_ORDERS and GUIDES, the channels.
+//
+// Its descriptor is made of cosine coefficients. First come the LEVELS, which no turn changes: each channel's
+// of order 0, and the first channel's of higher order through the slices. Then come the first channel's of
+// order v down and u across, for v + u from 1 to below ORDERS. Descriptors are laid out as [row][column][term].
+//
+// Its sketch is the same for all turns: the levels, the two slopes by size, the sum of the two curvatures, and
+// the length of the rest. Sketches are no farther apart than descriptors under any turn. They are laid out as
+// [row][feature][column].
 #include "common.h"
 
-constexpr int COSINE_TERMS = ORDERS * (ORDERS + 1) / 2, TERMS = COSINE_TERMS + GUIDES - 1;
+constexpr int LEVELS = GUIDES + DEPTH_ORDERS - 1;
+constexpr int TERMS = LEVELS + ORDERS * (ORDERS + 1) / 2 - 1, FEATURES = LEVELS + 4;
+constexpr int SKETCH_BLOCK = 16;  // rows of sketches come in whole blocks, which are whole packs
 
-INLINE int term_index(int v, int u) { return (v + u) * (v + u + 1) / 2 + v; }
-INLINE int mean_index(int channel) { return channel ? COSINE_TERMS + channel - 1 : 0; }
+INLINE int term_index(int v, int u) { return v + u ? LEVELS - 1 + (v + u) * (v + u + 1) / 2 + v : 0; }
 
-// body(v, u) for every cosine term. Unrolled, so that arrays with these indices stay in registers.
+// body(v, u) for every cosine in the plane. Unrolled, so that arrays with these indices stay in registers.
 template <class Body>
 INLINE void for_cosines(Body body) {
     UNROLL for (int v = 0; v < ORDERS; ++v) {

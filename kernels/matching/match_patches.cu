@@ -1,5 +1,16 @@
 // Block matching: for each reference patch, the nearest patches in its window. One task a reference.
+// The reference comes first; ties break by position.
 #include "nearest.h"
+
+constexpr int STRIP = 8;  // the rows of distances come in whole strips
+constexpr int TALLEST = (WINDOW + STRIP - 1) / STRIP * STRIP;
+constexpr int WIDTH = (WINDOW + LANES - 1) / LANES * LANES;
+static_assert(TALLEST * WIDTH <= 1 << INDEX_BITS, "the window is too large");
+
+struct Candidates {
+    Shortlist shortlist;
+    float distances[TALLEST * WIDTH];
+};
 
 struct Tile {
     float values[TALLEST + PATCH - 1][WIDTH + PATCH - 1];
@@ -45,7 +56,15 @@ KERNEL match_patches(TASKS, const float* image, int channels, int rows, int colu
             team_sync();
             add_distances(distances, tile, row - window.top, column - window.left, window);
         }
-        choose_nearest(candidates, window, row, column,
-                       [&](int rank, int y, int x) { matches[(long long)task * MEMBERS + rank] = y * columns + x; });
+        const int own_index = (row - window.top) * WIDTH + column - window.left;
+        team_packs(0, window.rows, 0, WIDTH, [&](int y, int x) {
+            const Pack distance = smaller(load(distances + y * WIDTH + x), splat(HUGE_VALUE));
+            const Pack marked = lane_indices(y * WIDTH + x) == own_index ? splat(OWN) : distance;
+            store(distances + y * WIDTH + x, lane_indices(x) < window.columns ? marked : splat(OUTSIDE));
+        });
+        team_sync();
+        choose_nearest(candidates.shortlist, distances, window.rows * WIDTH, [&](int rank, int index) {
+            matches[(long long)task * MEMBERS + rank] = (window.top + index / WIDTH) * columns + window.left + index % WIDTH;
+        });
     }
 }

@@ -1,19 +1,14 @@
 // The search window of a reference patch, and the choice of its nearest candidates.
-// Needs PATCH, MEMBERS and WINDOW. The reference comes first; ties break by position.
+// Needs PATCH, MEMBERS and WINDOW.
 #include "common.h"
 
-constexpr int STRIP = 8;  // the rows of distances come in whole strips
-constexpr int TALLEST = (WINDOW + STRIP - 1) / STRIP * STRIP;
-constexpr int WIDTH = (WINDOW + LANES - 1) / LANES * LANES;
 constexpr int SHORTLIST = 2 * MEMBERS;
 constexpr int INDEX_BITS = 20;
-constexpr float OUTSIDE = 3.3e38f;  // beyond every real distance
-static_assert(TALLEST * WIDTH <= 1 << INDEX_BITS, "the window is too large");
+constexpr float OWN = -1.0f, OUTSIDE = 3.3e38f;  // below and beyond every real distance
 
-struct Candidates {
-    long long shortlist[SHORTLIST];
-    float distances[TALLEST * WIDTH];
-    int shortlisted;
+struct Shortlist {
+    long long keys[SHORTLIST];
+    int count;
 };
 
 struct Window {
@@ -28,7 +23,7 @@ INLINE Window window_around(int row, int column, int rows, int columns) {
             smaller(larger(column - WINDOW / 2, 0), last_column + 1 - wide), tall, wide};
 }
 
-// Keys order the candidates by distance, then by position: positive floats sort as their bits do.
+// Keys order the candidates by distance, then by index: positive floats sort as their bits do.
 INLINE long long key_of(float distance, int index) { return bits_of(distance) * (1ll << INDEX_BITS) + index; }
 
 // A key that at least MEMBERS and at most SHORTLIST candidates do not exceed, by bisection.
@@ -48,35 +43,24 @@ INLINE long long shortlist_bound(const float* distances, int length) {
     return high;
 }
 
-// Calls chosen(rank, row, column) for the MEMBERS nearest to the reference at (row, column).
-// No distance may be negative.
+// Calls chosen(rank, index) for the MEMBERS least of `distances`. Ties break by index.
 template <class Chosen>
-INLINE void choose_nearest(Candidates& candidates, Window window, int row, int column, Chosen chosen) {
-    float* distances = candidates.distances;
-    const int length = window.rows * WIDTH, own_index = (row - window.top) * WIDTH + column - window.left;
-    if (is_leader()) candidates.shortlisted = 0;
-    team_packs(0, window.rows, 0, WIDTH, [&](int y, int x) {
-        const Pack distance = smaller(load(distances + y * WIDTH + x), splat(HUGE_VALUE));
-        const Pack marked = lane_indices(y * WIDTH + x) == own_index ? splat(-1.0f) : distance;
-        store(distances + y * WIDTH + x, lane_indices(x) < window.columns ? marked : splat(OUTSIDE));
-    });
-    team_sync();
-
+INLINE void choose_nearest(Shortlist& shortlist, const float* distances, int length, Chosen chosen) {
+    if (is_leader()) shortlist.count = 0;
     const long long bound = shortlist_bound(distances, length);
     FOR_PACKS(first, 0, length) {
         if (!any_lane(bits_of(load(distances + first)) <= (int)(bound >> INDEX_BITS))) continue;
         for (int i = first; i < first + LANES; ++i) {
             const long long key = key_of(distances[i], i);
-            if (key <= bound) candidates.shortlist[claim_slot(&candidates.shortlisted)] = key;
+            if (key <= bound) shortlist.keys[claim_slot(&shortlist.count)] = key;
         }
     }
     team_sync();
-    FOR_EACH(i, candidates.shortlisted) {
-        const long long key = candidates.shortlist[i];
+    FOR_EACH(i, shortlist.count) {
+        const long long key = shortlist.keys[i];
         int rank = 0;
-        for (int other = 0; other < candidates.shortlisted; ++other) rank += candidates.shortlist[other] < key;
-        const int index = (int)(key & ((1 << INDEX_BITS) - 1));
-        if (rank < MEMBERS) chosen(rank, window.top + index / WIDTH, window.left + index % WIDTH);
+        for (int other = 0; other < shortlist.count; ++other) rank += shortlist.keys[other] < key;
+        if (rank < MEMBERS) chosen(rank, (int)(key & ((1 << INDEX_BITS) - 1)));
     }
     team_sync();
 }

@@ -24,3 +24,27 @@ INLINE void team_map(int length, Body body) {
     FOR_PACKS(i, 0, length) body(i);
     team_sync();
 }
+
+// The sum of a flat array of whole packs. It is also a barrier.
+INLINE float team_total(const float* values, int length) {
+    const int quarter = length / (4 * LANES) * LANES;
+    Pack sums[4] = {};  // four chains hide the latency of the additions
+    FOR_PACKS(i, 0, quarter) {
+        UNROLL for (int k = 0; k < 4; ++k) sums[k] += load(values + k * quarter + i);
+    }
+    FOR_PACKS(i, 4 * quarter, length) sums[0] += load(values + i);
+    return team_sum((sums[0] + sums[1]) + (sums[2] + sums[3]));
+}
+
+// The sum over i in [begin, end) of weights[i * weight_stride] * columns[i * stride].
+INLINE Pack weighted_rows(const float* weights, int weight_stride, const float* columns, int stride, int begin,
+                          int end) {
+    Pack sums[4] = {};  // four chains hide the latency of the additions
+    int i = begin;
+    KEEP_ROLLED for (; i + 4 <= end; i += 4) {
+        UNROLL for (int k = 0; k < 4; ++k)
+            sums[k] += weights[(i + k) * weight_stride] * load(columns + (i + k) * stride);
+    }
+    KEEP_ROLLED for (; i < end; ++i) sums[0] += weights[i * weight_stride] * load(columns + i * stride);
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}

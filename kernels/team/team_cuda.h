@@ -71,8 +71,17 @@ INLINE bool is_leader() { return threadIdx.x == 0; }
 INLINE int claim_slot(int* counter) { return atomicAdd(counter, 1); }
 
 INLINE Pack load(const float* from) { return *from; }
+INLINE IntPack load(const int* from) { return *from; }
 INLINE void store(float* to, Pack value) { *to = value; }
 INLINE void store(int* to, IntPack value) { *to = value; }
+INLINE Pack load_inside(const float* array, long long first, long long length) {
+    return first >= 0 && first < length ? array[first] : 0.0f;
+}
+INLINE void store_first(float* to, Pack value, int count) {
+    if (count > 0) *to = value;
+}
+INLINE Pack gather(const float* array, IntPack index) { return array[index]; }
+INLINE float lane_sum(Pack value) { return value; }
 INLINE Pack splat(float value) { return value; }
 INLINE Pack to_float(IntPack value) { return (float)value; }
 INLINE IntPack truncated(Pack value) { return (int)value; }
@@ -137,10 +146,24 @@ INLINE void team_cells(int outers, int middles, int inners, Body body) {
     }
 }
 
+// Of `length` neighbours in memory, this many fall to one thread.
+__device__ constexpr int run_of(int) { return 1; }
+
+template <int RUN>
+INLINE void copy_run(float* to, const float* from) { *to = *from; }
+
+// out[row][j] = in[row][order_of(row)[j]], for whole rows of WIDTH values.
+template <int WIDTH, class Order>
+INLINE void team_permute(float* out, const float* in, int rows, Order order_of) {
+    team_packs(0, rows, 0, WIDTH, [&](int row, int j) { out[row * WIDTH + j] = in[row * WIDTH + order_of(row)[j]]; });
+    team_sync();
+}
+
 // The right to add to some image rows. Integer atomics need no lock, and commute exactly.
 struct RowLock {
     __device__ RowLock(int, int) {}
-    __device__ void add(long long* sum, int value) const {
-        atomicAdd(reinterpret_cast<unsigned long long*>(sum), (unsigned long long)(long long)value);
+    template <int RUN>
+    __device__ void add(long long* sums, const int* values) const {
+        atomicAdd(reinterpret_cast<unsigned long long*>(sums), (unsigned long long)(long long)*values);
     }
 };

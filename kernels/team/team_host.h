@@ -82,8 +82,63 @@ INLINE bool is_leader() { return true; }
 INLINE int claim_slot(int* counter) { return (*counter)++; }
 
 INLINE Pack load(const float* from) { return *(const Pack*)from; }
+INLINE IntPack load(const int* from) { return *(const IntPack*)from; }
 INLINE void store(float* to, Pack value) { *(Pack*)to = value; }
 INLINE void store(int* to, IntPack value) { *(IntPack*)to = value; }
+
+// array[first] and on, with zeros for the lanes outside the array.
+INLINE Pack load_inside(const float* array, long long first, long long length) {
+    if (__builtin_expect(first >= 0 && first + LANES <= length, 1)) return load(array + first);
+    float values[LANES] = {};
+    KEEP_ROLLED for (int lane = 0; lane < LANES; ++lane)
+        if (first + lane >= 0 && first + lane < length) values[lane] = array[first + lane];
+    return load(values);
+}
+
+// Only the first `count` lanes, where there are more.
+INLINE void store_first(float* to, Pack value, int count) {
+    if (count >= LANES) return store(to, value);
+    KEEP_ROLLED for (int lane = 0; lane < count; ++lane) to[lane] = value[lane];
+}
+
+INLINE Pack gather(const float* array, IntPack indices) {
+    Pack result;
+    UNROLL for (int lane = 0; lane < LANES; ++lane) result[lane] = array[indices[lane]];
+    return result;
+}
+
+// Of `length` neighbours in memory, this many fall to one thread.
+constexpr int run_of(int length) { return length; }
+
+template <int RUN>
+INLINE void copy_run(float* to, const float* from) {
+    constexpr int PART = RUN >= 8 ? 8 : RUN >= 4 ? 4 : RUN >= 2 ? 2 : 1;
+    __builtin_memcpy(to, from, sizeof(float) * PART);
+    if (RUN > PART) __builtin_memcpy(to + RUN - PART, from + RUN - PART, sizeof(float) * PART);
+    static_assert(RUN <= 2 * PART, "two copies must cover the run");
+}
+
+// out[row][j] = in[row][order_of(row)[j]], for whole rows of WIDTH values.
+template <int WIDTH, class Order>
+INLINE void team_permute(float* UNALIASED out, const float* UNALIASED in, int rows, Order order_of) {
+    for (int row = 0; row < rows; ++row, out += WIDTH, in += WIDTH) {
+        const int* order = order_of(row);
+#if defined(__AVX512F__) && !defined(__clang__)
+        if constexpr (WIDTH <= 4 * LANES) {  // one instruction picks from two registers
+            const auto part = [&](int i) { return load(in + (i * LANES < WIDTH ? i * LANES : 0)); };
+            const Pack a = part(0), b = part(1), c = part(2), d = part(3);
+            UNROLL for (int j = 0; j < WIDTH; j += LANES) {
+                const IntPack from = *(const IntPack*)(order + j);
+                const Pack low = __builtin_shuffle(a, b, from);
+                store(out + j, WIDTH <= 2 * LANES ? low : from < 2 * LANES ? low : __builtin_shuffle(c, d, from));
+            }
+            continue;
+        }
+#endif
+        for (int j = 0; j < WIDTH; ++j) out[j] = in[order[j]];
+    }
+}
+
 INLINE Pack splat(float value) { return value - Pack{}; }
 INLINE Pack to_float(IntPack value) { return __builtin_convertvector(value, Pack); }
 INLINE IntPack truncated(Pack value) { return __builtin_convertvector(value, IntPack); }
@@ -116,10 +171,13 @@ INLINE Quad fold_to_quad(Pack value, Combine combine) {
     return folded;
 }
 
-INLINE float team_sum(Pack value) {
+// Over the lanes of one thread.
+INLINE float lane_sum(Pack value) {
     const Quad q = fold_to_quad(value, [](Quad a, Quad b) { return a + b; });
     return (q[0] + q[2]) + (q[1] + q[3]);
 }
+
+INLINE float team_sum(Pack value) { return lane_sum(value); }
 
 INLINE float team_max(Pack value) {
     const auto larger = [](auto a, auto b) { return a > b ? a : b; };
@@ -180,5 +238,16 @@ struct RowLock {
         }
     }
     ~RowLock() { __atomic_fetch_and(&held_bands, ~bands, __ATOMIC_RELEASE); }
-    void add(long long* sum, int value) const { *sum += value; }
+
+    // Up to seven more values are read, and zero is added to as many more sums.
+    template <int RUN>
+    void add(long long* sums, const int* values) const {
+        constexpr int PART = RUN > 4 && LANES >= 16 ? 8 : LANES >= 8 ? 4 : 2;
+        typedef typename VectorOf<long long, PART>::type Wide;
+        UNROLL for (int i = 0; i < RUN; i += PART) {
+            Wide wide, mask;
+            UNROLL for (int lane = 0; lane < PART; ++lane) wide[lane] = values[i + lane], mask[lane] = -(i + lane < RUN);
+            *(Wide*)(sums + i) += wide & mask;
+        }
+    }
 };

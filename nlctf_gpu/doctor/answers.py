@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..datatypes.geometry import FanBeam, Geometry, Grid, ParallelBeam, fan_angles, ray_distances_mm
 from ..devices.base import Device
-from ..priors import cubes, turned, tv
+from ..priors import cubes, turned
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import KbrPenalty
 from ..priors.dictionary import code_patches
@@ -24,7 +24,7 @@ from ..projection.base import CM_PER_MM, Projector
 from ..projection.builtin import BuiltinProjector
 from ..projection.fbp import Fbp
 from ..support.arrays import Array, to_numpy
-from .samples import Sizes, plane, scanner, tied_image, with_turns
+from .samples import Sizes, joined, plane, scanner, tied_image, with_turns
 
 Pair: TypeAlias = tuple[Array, np.ndarray]
 
@@ -53,13 +53,22 @@ def _undone_by(turn: int, patches: np.ndarray) -> np.ndarray:
 
 
 def describe_patches(device: Device, sizes: Sizes) -> Pair:
-    """A product of two cosines has one coefficient, and a constant has one in the second channel."""
-    patch = sizes.layout.patch
-    down, across = (np.cos(order * np.pi * (np.arange(patch) + 0.5) / patch) for order in (1, 2))
-    image = np.stack([1 + 6 * np.outer(down, across), np.full((patch, patch), 2)])
-    expected = np.zeros(turned.term_count(patch, 2))
-    expected[[0, 7, -1]] = patch, 3 * patch, 2 * patch
-    return turned.describe_patches(device, device.asarray(image), patch)[0, :, 0], expected
+    """A product of cosines has one coefficient, and a constant has one in the second channel."""
+    computed, expected = [], []
+    for layout in sizes.layout, sizes.deep:
+        patch, depth = layout.patch, layout.depth
+        down, across, through = (
+            np.cos(order * np.pi * (np.arange(length) + 0.5) / length)
+            for order, length in ((1, patch), (2, patch), (1, depth))
+        )
+        first = 1 + 6 * np.outer(down, across) + 2**0.5 * (4 * down[:, None] + 5 * through[:, None, None])
+        guide = device.asarray(np.stack([first, np.full(first.shape, 2)]))
+        descriptors, sketches = turned.describe_patches(device, guide, layout)
+        computed += [descriptors[0, 0], sketches[0, :, 0]]
+        levels = [1, 2, 5, 0] if depth > 1 else [1, 2]
+        terms, features = [*levels, 0, 4, 0, 0, 0, 0, 3, *[0] * 7], [*levels, 4, 0, 0, 3]
+        expected.append(np.array(terms + features) * patch * depth**0.5)
+    return joined(computed), joined(expected)
 
 
 def turned_matching(device: Device, sizes: Sizes) -> Pair:
@@ -116,8 +125,9 @@ def kbr_groups(device: Device, sizes: Sizes) -> Pair:
 
 
 def hosvd_shrink(device: Device, sizes: Sizes) -> Pair:
-    computed, expected = zip(_shrunk_core(device, sizes), _tapered_means(device, sizes), strict=True)
-    return np.concatenate([to_numpy(a).ravel() for a in computed]), np.concatenate(expected, axis=None)
+    parts = _shrunk_core(device, sizes), _shrunk_depths(device, sizes), _tapered_means(device, sizes)
+    computed, expected = zip(*parts, strict=True)
+    return joined(computed), joined(expected)
 
 
 def _turned_about_means(image: np.ndarray, members: int) -> np.ndarray:
@@ -141,12 +151,29 @@ def _shrunk_core(device: Device, sizes: Sizes) -> Pair:
     """The means and what is far above the noise stay, and what is below the core's cut goes."""
     image_of, matches = _diagonal_cube(device, sizes)
     before, after = (
-        _turned_about_means(image_of(np.array([200.0, 120.0, last])), sizes.layout.members) for last in (2, 0)
+        _turned_about_means(image_of(np.array([200.0, 40.0, last])), sizes.layout.members) for last in (2, 0)
     )
     cube = device.asarray(before), sizes.layout, with_turns(matches, device.xp)
     return cubes.hosvd_shrink(
         device, *cube, plane(device, before, 1.0), cubes.Cuts(0.01, 0.01, 0.01, 3.0)
     ), after
+
+
+def _shrunk_depths(device: Device, sizes: Sizes) -> Pair:
+    """In a volume, what is weak through the slices goes at the cut of that mode alone."""
+    layout = sizes.deep
+    image_of, matches = _diagonal_cube(device, replace(sizes, layout=layout))
+    profiles = np.linalg.qr(np.random.default_rng(12).standard_normal((layout.depth, 2)))[0].T
+    cut = 30 / (layout.depth**0.5 + layout.patch * layout.members**0.5)
+    strong, weak = image_of(np.array([100.0, 0, 0])), image_of(np.array([0, 20.0, 0]))
+    before, after = (
+        np.stack(
+            [_turned_about_means(a * strong + b * weak, layout.members) for a, b in zip(*mix, strict=True)], 1
+        )
+        for mix in (profiles, profiles * [[0.5 + 0.5 * (1 - 0.3**2) ** 0.5], [0]])
+    )
+    cube = device.asarray(before), layout, with_turns(matches, device.xp), plane(device, before, 1.0)
+    return cubes.hosvd_shrink(device, *cube, cubes.Cuts(0.01, 0.01, 0.01, 0.01, depth=cut)), after
 
 
 def _tapered_means(device: Device, sizes: Sizes) -> Pair:
@@ -183,17 +210,6 @@ def sparse_code(device: Device, sizes: Sizes) -> Pair:
     image, position = device.asarray(expected + 0.5 * atoms[5]), device.xp.zeros(1, np.int32)
     cuts = plane(device, image, 1.0)
     return code_patches(device, image, position, device.asarray(atoms), sizes.sparsity, cuts).image, expected
-
-
-def tv_step(device: Device, sizes: Sizes) -> Pair:
-    """The plateaus on both sides of an edge each move towards it by the weight over their width."""
-    jump = np.arange(1.0, sizes.channels + 1)[:, None, None]
-    across = np.tile([-1.0, -1.0, 1.0, 1.0], (4, 1)) * jump / np.linalg.norm(jump)
-    edges, denoised = np.stack([across, across.transpose(0, 2, 1)]), []
-    for edge, coupling in zip(edges, (tv.Coupling.JOINT, tv.Coupling.NUCLEAR), strict=True):
-        dual = tv.zero_dual(device, edge.shape)
-        denoised.append(tv.denoise_tv(device, device.asarray(edge), 0.8, dual, coupling=coupling, steps=40))
-    return device.xp.stack(denoised), edges * (1 - 0.8 / 2)
 
 
 def _blob(geometry: Geometry, grid: Grid, channels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,19 +9,27 @@ from ..devices.kernel import Kernel
 from ..materials.rays import attenuation_kernel
 from ..methods.cube_options import CubeOptions
 from ..methods.nl_t_rpca import NlTRpcaOptions
-from ..methods.nlctf import MATCHED_COMPONENTS, NlctfOptions
+from ..methods.nlctf import MATCHED_COMPONENTS, VOLUME_CUBES, NlctfOptions
 from ..methods.nlctf_paper import NlctfPaperOptions
 from ..methods.sscmf import SscmfOptions
 from ..methods.tdl import TdlOptions
 from ..priors.collaborative import filter_kernel
-from ..priors.cubes import CubeLayout, kbr_kernel, kbr_shrink_kernel, match_kernel, shrink_kernel
+from ..priors.cubes import (
+    DIVIDE_KERNEL,
+    CubeLayout,
+    kbr_kernel,
+    kbr_shrink_kernel,
+    match_kernel,
+    shrink_kernel,
+)
 from ..priors.dictionary import coding_kernel
+from ..priors.edges import weights_kernel
 from ..priors.groups import group_kernel
 from ..priors.turned import describe_kernel, turned_kernel
-from ..priors.tv import TV_KERNEL
+from ..priors.tv import Coupling, image_kernel, step_kernel
 from ..projection import cone, helix
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
-from . import answers, cones, samples, spectral
+from . import answers, cones, samples, smoothing, spectral
 from .samples import Sizes
 
 
@@ -44,6 +52,8 @@ def _layout(options: CubeOptions) -> CubeLayout:
 
 
 _NLCTF, _TDL, _SSCMF = NlctfOptions(), TdlOptions(), SscmfOptions()
+_NLCTF_LAYOUTS = _layout(_NLCTF), VOLUME_CUBES
+_AXES = 2, 3
 # A coefficient at a cut may fall on either side of it, so thresholding kernels agree less closely.
 _WITH_CUTS = 0.01
 
@@ -81,29 +91,50 @@ CATALOGUE = {
         Job(cones.helix_answer, 0.05),
         Job(cones.helix_sample, 1e-4),
     ),
-    "tv_step": Entry(lambda channels: [TV_KERNEL], Job(answers.tv_step, 0.005), Job(samples.tv_step, 1e-4)),
+    "tv_step": Entry(
+        lambda channels: [step_kernel(axes, coupling) for axes in _AXES for coupling in Coupling],
+        Job(smoothing.tv_answer, 0.005),
+        Job(smoothing.tv_sample, 1e-4),
+    ),
+    "tv_image": Entry(
+        lambda channels: [image_kernel(axes) for axes in _AXES],
+        Job(smoothing.tv_answer, 0.005),
+        Job(smoothing.tv_sample, 1e-4),
+    ),
+    "edge_weights": Entry(
+        lambda channels: [weights_kernel(axes) for axes in _AXES],
+        Job(smoothing.weights_answer, 1e-5),
+        Job(smoothing.weights_sample, 1e-5),
+    ),
     "match_patches": Entry(
         lambda channels: [match_kernel(_layout(NlctfPaperOptions()))],
         Job(answers.matching, 0.0),
         Job(samples.matching, 0.0),
     ),
     "describe_patches": Entry(
-        lambda channels: [describe_kernel(_NLCTF.patch, min(channels, MATCHED_COMPONENTS))],
+        lambda channels: [
+            describe_kernel(each, min(channels, MATCHED_COMPONENTS)) for each in _NLCTF_LAYOUTS
+        ],
         Job(answers.describe_patches, 1e-5),
         Job(samples.describe_patches, 1e-5),
         serves_the_default=True,
     ),
     "match_turned": Entry(
-        lambda channels: [turned_kernel(_layout(_NLCTF), min(channels, MATCHED_COMPONENTS))],
+        lambda channels: [turned_kernel(each, min(channels, MATCHED_COMPONENTS)) for each in _NLCTF_LAYOUTS],
         Job(answers.turned_matching, 0.0),
         Job(samples.turned_matching, 0.0),
         serves_the_default=True,
     ),
     "hosvd_shrink": Entry(
-        lambda channels: [shrink_kernel(_layout(_NLCTF), channels)],
+        lambda channels: [shrink_kernel(each, channels) for each in _NLCTF_LAYOUTS],
         Job(answers.hosvd_shrink, 0.002),
         Job(samples.hosvd_shrink, _WITH_CUTS),
         serves_the_default=True,
+    ),
+    "divide_sums": Entry(
+        lambda channels: [DIVIDE_KERNEL],
+        Job(answers.collaborative_filter, 5e-4),
+        Job(samples.collaborative_filter, 1e-3),
     ),
     "kbr_update": Entry(
         lambda channels: [kbr_kernel(_layout(NlctfPaperOptions()), channels)],

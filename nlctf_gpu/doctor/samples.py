@@ -3,6 +3,7 @@
 A denoiser returns what it took from the image: an error would hide in the image itself.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,19 +12,20 @@ import numpy as np
 from ..datatypes.geometry import CurvedFanBeam, FanBeam, Geometry, Grid
 from ..devices.base import Device
 from ..methods.cube_options import cube_layout
-from ..methods.nlctf import NlctfOptions
-from ..priors import cubes, turned, tv
+from ..methods.nlctf import VOLUME_CUBES, NlctfOptions
+from ..priors import cubes, turned
 from ..priors.collaborative import CollaborativeFilter
 from ..priors.cubes import CubeLayout, KbrPenalty
 from ..priors.dictionary import code_patches
 from ..priors.groups import kbr_of_groups
 from ..projection.builtin import BuiltinProjector
-from ..support.arrays import Array
+from ..support.arrays import Array, to_numpy
 
 # A quarter of the cut of the paper's penalty. More noise, or a far stronger signal, would leave factors
 # and cuts to the last bits of float32, and two sound devices would differ.
 _NOISE = 1e-3
 _PENALTY = KbrPenalty(alpha=0.01, delta=2e4, theta=250.0, epsilon=1e-3, sweeps=2)
+_TINY_DEEP = CubeLayout(patch=3, members=8, window=8, stride=4, depth=3)
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,12 @@ class Sizes:
     atoms: int
     sparsity: int
     cubes: int
+    deep: CubeLayout = _TINY_DEEP  # for a volume
 
 
 TINY = Sizes(CubeLayout(patch=3, members=8, window=8, stride=4), channels=3, atoms=32, sparsity=4, cubes=3)
 PAPER = Sizes(CubeLayout(patch=6, members=51, window=80, stride=5), 8, atoms=512, sparsity=16, cubes=200)
-DEFAULT = replace(PAPER, layout=cube_layout(NlctfOptions(), Grid(512, 512, 1.0)))
+DEFAULT = replace(PAPER, layout=cube_layout(NlctfOptions(), Grid(512, 512, 1.0)), deep=VOLUME_CUBES)
 
 
 def noisy_image(sizes: Sizes) -> np.ndarray:
@@ -51,6 +54,17 @@ def noisy_image(sizes: Sizes) -> np.ndarray:
     return (clean + _NOISE * random.standard_normal(clean.shape)).astype(np.float32)
 
 
+def noisy_volume(sizes: Sizes) -> np.ndarray:
+    """The same, drifting sideways through one slice more than a patch holds."""
+    image = noisy_image(replace(sizes, layout=sizes.deep))
+    return np.stack([np.roll(image, shift, axis=2) for shift in range(sizes.deep.depth + 1)], axis=1)
+
+
+def joined(arrays: Iterable[Array]) -> np.ndarray:
+    """The results of a job's parts as one."""
+    return np.concatenate([to_numpy(array).ravel() for array in arrays])
+
+
 def scattered_positions(image: Array, patch: int, shape: tuple[int, ...]) -> np.ndarray:
     """Random top left pixels. The first and the last lie in opposite corners."""
     random, (_, rows, columns) = np.random.default_rng(1), image.shape
@@ -58,6 +72,13 @@ def scattered_positions(image: Array, patch: int, shape: tuple[int, ...]) -> np.
     positions += random.integers(columns - patch + 1, size=shape)
     positions.flat[0], positions.flat[-1] = 0, (rows - patch) * columns + columns - patch
     return positions.astype(np.int32)
+
+
+def scattered_in_volume(volume: Array, patch: int, shape: tuple[int, ...]) -> np.ndarray:
+    """The same in `noisy_volume`, where all but the first cube start in its second slice."""
+    positions = scattered_positions(volume[:, 0], patch, shape)
+    positions[1:] += volume.shape[2] * volume.shape[3]
+    return positions
 
 
 def tied_image(sizes: Sizes) -> np.ndarray:
@@ -84,17 +105,33 @@ def matching(device: Device, sizes: Sizes) -> Array:
     return cubes.match_patches(device, device.asarray(image), sizes.layout, references)
 
 
-def describe_patches(device: Device, sizes: Sizes) -> Array:
-    return turned.describe_patches(device, device.asarray(noisy_image(sizes)[:2]), sizes.layout.patch)
+def describe_patches(device: Device, sizes: Sizes) -> np.ndarray:
+    guides = (noisy_image(sizes)[:2], sizes.layout), (noisy_volume(sizes)[:2], sizes.deep)
+    return joined(
+        part
+        for guide, layout in guides
+        for described in [turned.describe_patches(device, device.asarray(guide), layout)]
+        for part in (described.descriptors, described.sketches[..., : guide.shape[-1]])
+    )
 
 
-def turned_matching(device: Device, sizes: Sizes) -> Array:
-    """On descriptors of small whole numbers, for exact distances and many ties."""
-    guide, patch = noisy_image(sizes)[:2], sizes.layout.patch
-    shape = (guide.shape[1], turned.term_count(patch, len(guide)), guide.shape[2] + 16)
-    descriptors = device.asarray(np.random.default_rng(9).integers(-2, 3, shape))
-    references = device.xp.asarray(scattered_positions(guide, patch, (sizes.cubes,)))
-    return turned.nearest_turned(device, descriptors, guide.shape, sizes.layout, references)
+def turned_matching(device: Device, sizes: Sizes) -> np.ndarray:
+    """On descriptions of small whole numbers, for exact distances and many ties."""
+    random, matches = np.random.default_rng(9), []
+    for guide, layout, scatter in (
+        (noisy_image(sizes)[:2], sizes.layout, scattered_positions),
+        (noisy_volume(sizes)[:2], sizes.deep, scattered_in_volume),
+    ):
+        rows, columns = guide[0].size // guide.shape[-1], guide.shape[-1]
+        stride = -(-columns // turned.SKETCH_BLOCK) * turned.SKETCH_BLOCK
+        shapes = (
+            (rows, columns, turned.term_count(layout, len(guide))),
+            (rows, turned.feature_count(layout, len(guide)), stride),
+        )
+        described = turned.Descriptions(*(device.asarray(random.integers(-2, 3, each)) for each in shapes))
+        references = device.xp.asarray(scatter(guide, layout.patch, (sizes.cubes,)))
+        matches.append(turned.nearest_turned(device, described, guide.shape, layout, references))
+    return joined(matches)
 
 
 def with_turns(matches: Array, xp: Any = np) -> Array:
@@ -114,9 +151,14 @@ def _turned_job(device: Device, sizes: Sizes) -> tuple[Array, CubeLayout, Array,
     return image, sizes.layout, mixed, plane(device, image, _NOISE)
 
 
-def hosvd_shrink(device: Device, sizes: Sizes) -> Array:
-    job = _turned_job(device, sizes)
-    return job[0] - cubes.hosvd_shrink(device, *job, cubes.Cuts(0.5, 0.5, 0.5, 3.0))
+def hosvd_shrink(device: Device, sizes: Sizes) -> np.ndarray:
+    volume = device.asarray(noisy_volume(sizes))
+    matches = with_turns(scattered_in_volume(volume, sizes.deep.patch, (sizes.cubes, sizes.deep.members)))
+    deep = volume, sizes.deep, device.xp.asarray(matches), plane(device, volume, _NOISE)
+    cuts = cubes.Cuts(0.5, 0.5, 0.5, 3.0)
+    return joined(
+        job[0] - cubes.hosvd_shrink(device, *job, cuts) for job in (_turned_job(device, sizes), deep)
+    )
 
 
 def kbr_shrink(device: Device, sizes: Sizes) -> Array:
@@ -144,14 +186,6 @@ def sparse_code(device: Device, sizes: Sizes) -> Array:
     positions = device.xp.asarray(scattered_positions(image, patch, (6 * sizes.cubes,)))
     cuts = plane(device, image, 3 * _NOISE)
     return image - code_patches(device, image, positions, dictionary, sizes.sparsity, cuts).image
-
-
-def tv_step(device: Device, sizes: Sizes) -> Array:
-    image = denoised = device.asarray(noisy_image(sizes))
-    for coupling in (tv.Coupling.NUCLEAR, tv.Coupling.SEPARATE):
-        dual = tv.zero_dual(device, image.shape)
-        denoised = tv.denoise_tv(device, denoised, _NOISE, dual, coupling=coupling, steps=2)
-    return image - denoised
 
 
 def scanner(kind: type[FanBeam | CurvedFanBeam]) -> tuple[Geometry, Grid]:

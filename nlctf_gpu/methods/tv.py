@@ -55,6 +55,7 @@ class TotalVariation(SplitMethod[TvOptions]):
         return super().start() | {"dual": zero_dual(self.device, self.problem.image_shape)}
 
     def denoise(self, noisy: Array, noise: Array, state: State, iteration: int) -> Array:
+        grid = self.problem.system.grid
         return denoise_tv(
             self.device,
             noisy,
@@ -63,6 +64,7 @@ class TotalVariation(SplitMethod[TvOptions]):
             coupling=self.coupling,
             steps=_TV_STEPS,
             non_negative=self.options.non_negative,
+            slice_ratio=grid.pixel_mm / grid.slice_mm,
         )
 
     def step(self, state: State, iteration: int) -> dict[str, float]:

@@ -5,7 +5,7 @@ import numpy as np
 from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
-from .cubes import CubeLayout, average_of_cubes, match_patches
+from .cubes import CubeLayout, average_of_cubes, match_patches, scatter_bytes
 
 
 def cosine_basis(length: int) -> np.ndarray:
@@ -30,6 +30,7 @@ def haar_basis(length: int) -> np.ndarray:
 def filter_kernel(layout: CubeLayout, depth: int) -> Kernel:
     pixels = layout.patch**2
     transforms = 2 * 4 * sum(n * (n | 1) for n in (pixels, depth, layout.members))
+    transforms += scatter_bytes(layout.patch, layout.members)
     groups = 3 * 4 * depth * layout.members * (pixels | 1)
     constants = (("PATCH", layout.patch), ("MEMBERS", layout.members), ("CHANNELS", depth))
     return Kernel("collaborative_filter", constants, (transforms, groups), on_chip=2)

@@ -1,7 +1,7 @@
 """Non-local cubes (section 2.C of the paper): matching their patches, and updating all of them at once."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,30 @@ from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 
-_WEIGHT_UNIT = 2**20  # as in cube.h
-_PEAK_UNITS = 2**28  # an estimate may overshoot the image's peak sevenfold before it is clipped
+DIVIDE_KERNEL = Kernel("divide_sums", threads=256)
 
 
 @dataclass(frozen=True)
 class CubeLayout:
-    """Cubes of `members` patches: a reference every `stride` pixels, and its matches within `window`."""
+    """Cubes of `members` patches: a reference every `stride` pixels, and its matches within `window`.
+
+    In a volume, a patch is `depth` slices deep, and there are references every `slice_stride` slices.
+    """
 
     patch: int
     members: int
     window: int
     stride: int
+    depth: int = 1
+    slice_stride: int = 1
 
-    def fitted(self, rows: int, columns: int) -> "CubeLayout":
-        """The same, reduced where the image is too small to hold a patch or its matches."""
-        patch = min(self.patch, rows, columns)
+    def fitted(self, *shape: int) -> "CubeLayout":
+        """The same, reduced where ([slices,] rows, columns) is too small to hold a patch or its matches."""
+        slices, rows, columns = (1, *shape)[-3:]
+        patch, depth = min(self.patch, rows, columns), min(self.depth, slices)
         candidates = min(self.window, rows - patch + 1) * min(self.window, columns - patch + 1)
-        return CubeLayout(patch, min(self.members, candidates), self.window, self.stride)
+        members, slice_stride = min(self.members, candidates), min(self.slice_stride, depth)
+        return replace(self, patch=patch, members=members, depth=depth, slice_stride=slice_stride)
 
 
 @dataclass(frozen=True)
@@ -58,21 +64,25 @@ class Cuts:
     channel: float
     member: float
     core: float
+    depth: float = 0.4
 
 
-def _tallest(layout: CubeLayout) -> int:
-    return -(-layout.window // 8) * 8
+def shortlist_bytes(layout: CubeLayout) -> int:
+    """The size of nearest.h's `Shortlist`."""
+    return 16 * layout.members + 8
 
 
-def candidate_bytes(layout: CubeLayout) -> int:
-    """The size of nearest.h's `Candidates`."""
-    return 16 * layout.members + 4 * _tallest(layout) * layout.window + 8
+def scatter_bytes(patch: int, members: int) -> int:
+    """The size of cube.h's `Scatter`."""
+    return 4 * ((patch**2 | 1) + 2 * members)
 
 
 def match_kernel(layout: CubeLayout) -> Kernel:
-    tile = 4 * (_tallest(layout) + layout.patch - 1) * (layout.window + layout.patch - 1)
+    tallest = -(-layout.window // 8) * 8
+    candidates = shortlist_bytes(layout) + 4 * tallest * layout.window
+    tile = 4 * (tallest + layout.patch - 1) * (layout.window + layout.patch - 1)
     constants = (("PATCH", layout.patch), ("MEMBERS", layout.members), ("WINDOW", layout.window))
-    return Kernel("match_patches", constants, (candidate_bytes(layout), tile), on_chip=2, threads=256)
+    return Kernel("match_patches", constants, (candidates, tile), on_chip=2, threads=256)
 
 
 def _cube_kernel(
@@ -80,13 +90,14 @@ def _cube_kernel(
 ) -> Kernel:
     """`matrices` and `vectors` count the work arrays beside the factors, as long as the longest mode."""
     pixels = layout.patch**2
-    extents = (pixels, channels, layout.members)
+    extents = (pixels, channels, layout.members, layout.depth)
     longest = max(extents)
-    cube = 4 * channels * layout.members * (pixels | 1)
+    cube = 4 * channels * layout.depth * layout.members * (pixels | 1)
     factors = sum(n * (n | 1) for n in extents)
     small = 4 * (factors + (matrices * longest + vectors) * (longest | 1))
-    constants = (("PATCH", layout.patch), ("MEMBERS", layout.members), ("CHANNELS", channels))
-    return Kernel(name, constants, (small, cube, other_cubes * cube), on_chip=2 + (other_cubes == 1))
+    regions = (small + scatter_bytes(layout.patch, layout.members), cube, other_cubes * cube)
+    sizes = {"PATCH": layout.patch, "DEPTH": layout.depth, "MEMBERS": layout.members, "CHANNELS": channels}
+    return Kernel(name, tuple(sizes.items()), regions, on_chip=2 + (other_cubes == 1))
 
 
 def kbr_kernel(layout: CubeLayout, channels: int) -> Kernel:
@@ -94,20 +105,33 @@ def kbr_kernel(layout: CubeLayout, channels: int) -> Kernel:
 
 
 def shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
-    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=45, other_cubes=1)
+    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=25, other_cubes=1)
 
 
 def kbr_shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
-    return _cube_kernel("kbr_shrink", layout, channels, matrices=2, vectors=20, other_cubes=5)
+    return _cube_kernel("kbr_shrink", layout, channels, matrices=2, vectors=28, other_cubes=5)
 
 
-def reference_positions(rows: int, columns: int, layout: CubeLayout, shift: int = 0, xp: Any = np) -> Array:
-    """Top left pixels every `stride` from `shift`, with the first and last row and column always included."""
-    tops, lefts = (
-        xp.asarray(np.unique(np.r_[0, shift % layout.stride : last : layout.stride, last]), np.int32)
-        for last in (rows - layout.patch, columns - layout.patch)
-    )
-    return (tops[:, None] * columns + lefts).ravel()
+def reference_positions(
+    rows: int, columns: int, layout: CubeLayout, shift: int = 0, xp: Any = np, slices: int = 1
+) -> Array:
+    """The flat indices of the first pixels of patches, every `stride` from `shift`.
+
+    The first and the last place along each axis are always included.
+    """
+
+    def places(last: int, stride: int, first: int) -> np.ndarray:
+        return np.unique(np.r_[0, first % stride : last : stride, last])
+
+    positions = []
+    for layer, first_slice in enumerate(places(slices - layout.depth, layout.slice_stride, 0)):
+        first = shift + layer * STAGGER
+        tops, lefts = (places(side - layout.patch, layout.stride, first) for side in (rows, columns))
+        positions.append((first_slice * rows + tops[:, None]) * columns + lefts)
+    return xp.asarray(np.concatenate(positions, axis=None).astype(np.int32))
+
+
+STAGGER = 0
 
 
 @timed("matching")
@@ -137,34 +161,35 @@ def kbr_update(
 
 @timed("cubes")
 def average_of_cubes(device: Device, kernel: Kernel, image: Array, matches: Array, **settings: Any) -> Array:
-    xp = device.xp
-    channels, rows, columns = image.shape
-    unit = _PEAK_UNITS / max(float(image.max()), -float(image.min()), 1e-20)
-    sums = xp.zeros((channels + 1, rows, columns), np.int64)
-    device.launch(
-        kernel,
-        len(matches),
-        image=image,
-        rows=rows,
-        columns=columns,
-        matches=matches,
-        unit=unit,
-        sums=sums,
-        **settings,
-    )
-    weights = sums[-1].astype(np.float32)
-    average = sums[:-1].astype(np.float32)
-    average *= (_WEIGHT_UNIT / unit) / xp.maximum(weights, 1.0)
-    return xp.where(weights > 0, average, image)  # a stride beyond the patch leaves gaps
+    """Run a kernel that adds each cube's estimate to the sums of sums.h, and divide them by their weights."""
+    xp, channels, columns = device.xp, len(image), image.shape[-1]
+    rows = math.prod(image.shape[1:-1])
+    shared = {
+        "image": image,
+        "rows": rows,
+        "columns": columns,
+        "peak": xp.abs(image).max(keepdims=True),
+        "sums": xp.zeros((rows, channels + 1, (columns // 8 + 2 | 1) * 8), np.int64),
+    }
+    average = xp.empty(image.shape, np.float32)
+    device.launch(kernel, len(matches), matches=matches, **shared, **settings)
+    device.launch(DIVIDE_KERNEL, rows, channels=channels, average=average, **shared)
+    return average
 
 
 def hosvd_shrink(
     device: Device, image: Array, layout: CubeLayout, matches: Array, noise: Array, cuts: Cuts
 ) -> Array:
-    """Shrink every cube about its means, in its HOSVD basis. `noise` is one plane. Matches may be turned."""
-    settings = {f"{name}_cut": cut for name, cut in vars(cuts).items()}
+    """Shrink every cube about its means, in its HOSVD basis. Matches may be turned.
+
+    `image` is (channel, [slice,] row, column), and `noise` has the shape of one channel.
+    """
+    kernel, settings = (
+        shrink_kernel(layout, len(image)),
+        {f"{name}_cut": cut for name, cut in vars(cuts).items()},
+    )
     return average_of_cubes(
-        device, shrink_kernel(layout, len(image)), image, matches, noise=noise, **settings
+        device, kernel, image, matches, slice_rows=image.shape[-2], noise=noise, **settings
     )
 
 
@@ -177,7 +202,7 @@ def kbr_shrink(
     penalty: KbrPenalty,
     core_cut: float,
 ) -> Array:
-    """`hosvd_shrink` with the full update of Eqs. 22 to 31.
+    """`hosvd_shrink` with the full update of Eqs. 22 to 31, for patches that are one slice deep.
 
     The penalty sees each cube at the scale where it cuts the core at `core_cut` times the noise.
     """

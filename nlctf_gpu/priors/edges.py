@@ -1,37 +1,57 @@
-"""What an image looks like around each pixel, for a TV weight that adapts to it. Each gives one plane."""
+"""A weight for TV that adapts to what an image looks like around each pixel."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..devices.base import Device
+from ..devices.base import Device, timed
+from ..devices.kernel import Kernel
 from ..support.arrays import Array
 
-_BLUR_REACH = 4  # a binomial blur, with a sigma of 1.4 pixels
+_TILE_ROWS, _TILE_COLUMNS, _REACH = 32, 64, 4  # as in edge_weights.cu
 
 
-def steepness(device: Device, image: Array) -> Array:
-    """The local RMS of the gradient, over all channels."""
-    return 0.5 * _local_rms(device, image[:, 2:] - image[:, :-2], image[:, :, 2:] - image[:, :, :-2])
+class AdaptiveTv(NamedTuple):
+    """The weight falls from `flat` to `sharp` where the slope passes `edge`, all in units of the noise.
+
+    Edges that are sharper than the pixels make a fit ring. So the weight gains `ringing` times the ripple
+    beyond what is usual: `ripple_of_edge` times the slope, and `ripple_of_noise` times the noise.
+    """
+
+    flat: float
+    sharp: float
+    edge: float
+    ringing: float = 0.3
+    ripple_of_edge: float = 0.12
+    ripple_of_noise: float = 0.8
 
 
-def ripple(device: Device, image: Array) -> Array:
-    """The local amplitude of a pattern that alternates from pixel to pixel, from fourth differences."""
-    down, across = image, image
-    for _ in range(4):
-        down, across = down[:, 1:] - down[:, :-1], across[:, :, 1:] - across[:, :, :-1]
-    return _local_rms(device, down, across) / 16
+def weights_kernel(axes: int) -> Kernel:
+    tile = 4 * 2 * (2 * _TILE_ROWS + 2 * _REACH) * (_TILE_COLUMNS + 2 * _REACH)
+    return Kernel("edge_weights", (("AXES", axes),), (tile,), on_chip=1, threads=256)
 
 
-def _local_rms(device: Device, down: Array, across: Array) -> Array:
-    """`down` lacks as many rows at the top as at the bottom, and `across` likewise columns. Both are lost."""
-    rows, columns = across.shape[1], down.shape[2]
-    energy = device.xp.zeros((rows + 2 * _BLUR_REACH, columns + 2 * _BLUR_REACH), np.float32)
-    for part in (down, across):
-        top, left = (
-            (whole - length) // 2 for whole, length in zip(energy.shape, part.shape[1:], strict=True)
-        )
-        part *= part
-        energy[top : top + part.shape[1], left : left + part.shape[2]] += part.sum(axis=0)
-    for _ in range(2 * _BLUR_REACH):
-        energy = energy[1:] + energy[:-1]
-        energy = energy[:, 1:] + energy[:, :-1]
-    return device.xp.sqrt(energy) / 4**_BLUR_REACH
+@timed("tv")
+def edge_weights(
+    device: Device, guide: Array, noise: Array, tv: AdaptiveTv, slice_ratio: float = 1.0
+) -> Array:
+    """`guide` is (channel, [slice,] row, column). `noise` and the weights have the shape of one channel.
+
+    `slice_ratio` is the spacing of the pixels over that of the slices.
+    """
+    slices, rows, columns = (1, *guide.shape[1:])[-3:]
+    weights = device.xp.empty(guide.shape[1:], np.float32)
+    device.launch(
+        weights_kernel(guide.ndim - 1),
+        slices * -(-rows // _TILE_ROWS) * -(-columns // _TILE_COLUMNS),
+        image=device.asarray(guide),
+        noise=noise,
+        channels=len(guide),
+        slices=slices,
+        rows=rows,
+        columns=columns,
+        slice_ratio=slice_ratio,
+        weights=weights,
+        **tv._asdict(),
+    )
+    return weights

@@ -1,81 +1,106 @@
 """Matching that may mirror and transpose a patch, which gives a curved edge eight times the candidates."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
+from ..errors import InputError
 from ..support.arrays import Array
-from .cubes import CubeLayout, candidate_bytes
+from .cubes import CubeLayout, shortlist_bytes
 
 POSITION_BITS = 28  # as in turns.h
-_ORDERS = 5  # of the cosines that describe a patch; finer detail of a guide is mostly noise
-_PACK = 16  # the most lanes
+SKETCH_BLOCK = 16  # as in descriptors.h
+_ORDERS, _DEPTH_ORDERS = 5, 3  # of the cosines that describe a patch; finer detail of a guide is mostly noise
 
 
-def _orders(patch: int) -> int:
-    return min(_ORDERS, 2 * patch - 1)
+class Descriptions(NamedTuple):
+    """Of the patch at every position, as descriptors.h lays them out. Rows run through all slices."""
+
+    descriptors: Array  # (row, column, term)
+    sketches: Array  # (row, feature, column and padding)
 
 
-def term_count(patch: int, guides: int) -> int:
-    return _orders(patch) * (_orders(patch) + 1) // 2 + guides - 1
+def _levels(layout: CubeLayout, guides: int) -> int:
+    return guides + min(_DEPTH_ORDERS, layout.depth) - 1
 
 
-def describe_kernel(patch: int, guides: int) -> Kernel:
-    constants = (("PATCH", patch), ("ORDERS", _orders(patch)), ("GUIDES", guides))
-    return Kernel("describe_patches", constants, threads=256)
+def term_count(layout: CubeLayout, guides: int) -> int:
+    return _levels(layout, guides) + _ORDERS * (_ORDERS + 1) // 2 - 1
+
+
+def feature_count(layout: CubeLayout, guides: int) -> int:
+    return _levels(layout, guides) + 4
+
+
+def heat_count(layout: CubeLayout) -> int:
+    """The candidates that are compared in full."""
+    return (layout.members | 1) * SKETCH_BLOCK
+
+
+def describe_kernel(layout: CubeLayout, guides: int) -> Kernel:
+    sizes = {"PATCH": layout.patch, "DEPTH": layout.depth, "GUIDES": guides}
+    orders = {"ORDERS": _ORDERS, "DEPTH_ORDERS": min(_DEPTH_ORDERS, layout.depth)}
+    return Kernel("describe_patches", (*sizes.items(), *orders.items()))
 
 
 def turned_kernel(layout: CubeLayout, guides: int) -> Kernel:
     constants = (
-        *describe_kernel(layout.patch, guides).constants,
+        *describe_kernel(layout, guides).constants,
         ("MEMBERS", layout.members),
         ("WINDOW", layout.window),
     )
-    regions = (4 * term_count(layout.patch, guides), candidate_bytes(layout))
-    return Kernel("match_turned", constants, regions, on_chip=2, threads=256)
+    values = 2 * heat_count(layout) + term_count(layout, guides) + feature_count(layout, guides) + 1
+    return Kernel("match_turned", constants, (shortlist_bytes(layout) + 4 * values,), on_chip=1)
 
 
-def _cosines(patch: int) -> np.ndarray:
-    """The first rows of the orthonormal DCT, and zeros for orders that the patch is too small to hold."""
-    order = np.arange(_orders(patch))[:, None]
-    waves = np.cos(np.pi * order * (np.arange(patch) + 0.5) / patch)
-    return waves * (order < patch) * np.sqrt(np.where(order, 2, 1) / patch)
+def _cosines(length: int, orders: int) -> np.ndarray:
+    """The first rows of the orthonormal DCT, and zeros for orders that the length is too small to hold."""
+    order = np.arange(orders)[:, None]
+    waves = np.cos(np.pi * order * (np.arange(length) + 0.5) / length)
+    return waves * (order < length) * np.sqrt(np.where(order, 2, 1) / length)
 
 
-def describe_patches(device: Device, guide: Array, patch: int) -> Array:
-    """(row, term, column). Columns beyond the last patch are padding."""
-    channels, rows, columns = guide.shape
-    stride = (columns // _PACK + 2 | 1) * _PACK  # odd, to spread the terms over the cache
-    padded = device.xp.zeros((channels, rows, stride + patch), np.float32)
-    padded[:, :, :columns] = guide
-    descriptors = device.xp.empty((rows - patch + 1, term_count(patch, channels), stride), np.float32)
-    device.launch(
-        describe_kernel(patch, channels),
-        len(descriptors),
-        image=padded,
-        rows=rows,
-        stride=stride,
-        cosines=device.asarray(_cosines(patch)),
-        descriptors=descriptors,
+def describe_patches(device: Device, guide: Array, layout: CubeLayout) -> Descriptions:
+    guides, rows, columns = len(guide), math.prod(guide.shape[1:-1]), guide.shape[-1]
+    stride = (-(-columns // SKETCH_BLOCK) | 1) * SKETCH_BLOCK  # odd, to spread the features over the cache
+    tops = rows - (layout.depth - 1) * guide.shape[-2] - layout.patch + 1
+    shape = (tops, feature_count(layout, guides), stride)
+    described = Descriptions(
+        device.xp.empty((tops, columns, term_count(layout, guides)), np.float32),
+        device.aligned_empty(math.prod(shape)).reshape(shape),
     )
-    return descriptors
+    cosines = _cosines(layout.patch, _ORDERS), _cosines(layout.depth, _DEPTH_ORDERS)
+    device.launch(
+        describe_kernel(layout, guides),
+        tops,
+        image=guide,
+        rows=rows,
+        columns=columns,
+        slice_rows=guide.shape[-2],
+        stride=stride,
+        cosines=device.asarray(np.concatenate(cosines, axis=None)),
+        **described._asdict(),
+    )
+    return described
 
 
 def nearest_turned(
-    device: Device, descriptors: Array, shape: tuple[int, ...], layout: CubeLayout, references: Array
+    device: Device, described: Descriptions, shape: tuple[int, ...], layout: CubeLayout, references: Array
 ) -> Array:
-    """`shape` is that of the guide which the descriptors are of."""
-    guides, rows, columns = shape
+    """`shape` is that of the guide which is described."""
     matches = device.xp.empty((len(references), layout.members), np.int32)
     device.launch(
-        turned_kernel(layout, guides),
+        turned_kernel(layout, shape[0]),
         len(references),
-        descriptors=descriptors,
-        rows=rows,
-        columns=columns,
-        stride=descriptors.shape[-1],
+        slice_rows=shape[-2],
+        columns=shape[-1],
+        stride=described.sketches.shape[-1],
         references=references,
         matches=matches,
+        **described._asdict(),
     )
     return matches
 
@@ -84,7 +109,12 @@ def nearest_turned(
 def match_turned(device: Device, guide: Array, layout: CubeLayout, references: Array) -> Array:
     """(reference, member) matches, nearest first, each with its turn above `POSITION_BITS`.
 
-    Patches are compared by the low cosines of the guide's first channel, and the means of its others.
+    Patches are compared by the low cosines of the guide's first channel, and the means of its others. A quick
+    first round picks `heat_count` candidates, so the matches are near, and not always the nearest.
     """
-    descriptors = describe_patches(device, guide, layout.patch)
-    return nearest_turned(device, descriptors, guide.shape, layout, references)
+    if (voxels := math.prod(guide.shape[1:])) > 2**POSITION_BITS:
+        raise InputError(
+            f"{voxels:,} voxels are more than the {2**POSITION_BITS:,} that can be matched at once: "
+            f"reconstruct fewer slices at a time, or lower size (--size)"
+        )
+    return nearest_turned(device, describe_patches(device, guide, layout), guide.shape, layout, references)

@@ -82,7 +82,10 @@ def test_hosvd_shrink_removes_what_the_oracle_does(cuda, sizes):
         noise = plane(cuda, image, 1e-3)
         shrunk = hosvd_shrink(cuda, cuda.asarray(image), layout, cuda.xp.asarray(matches), noise, cuts)
     expected = oracles.average_of_cubes(
-        image, matches, layout.patch, lambda cube, _: oracles.hosvd_shrink(cube, 1e-3, cuts)
+        image,
+        matches,
+        layout.patch,
+        lambda cube, _: oracles.hosvd_shrink(cube, 1e-3, cuts, oracles.by_deflation),
     )
     assert relative_error(image - to_numpy(shrunk), image - expected) < 2e-3
 
@@ -102,21 +105,24 @@ def test_the_papers_cube_gives_the_same_bits_from_scratch_as_from_shared_memory(
     np.testing.assert_array_equal(*results)
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_86"])
-def test_the_default_window_is_searched_in_scratch_and_on_chip(machine, architecture):
-    machine.architecture = architecture
+def test_the_default_window_is_searched_on_the_smallest_chip(machine):
+    machine.architecture = "sm_60"
     finding = against_answer("match_turned", select_device("cuda"), DEFAULT)
     assert finding.passed, finding
-    assert (machine.launches[-1].scratch_bytes > 80_000) == (architecture == "sm_75")
+    assert machine.launches[-1].scratch_bytes == 0
 
 
 @pytest.mark.parametrize(
     ("kernel", "old", "new"),
     [
-        ("hosvd_shrink", "turn = match >> POSITION_BITS", "turn = 0"),
-        ("hosvd_shrink", " * arch(pixel - y * PATCH)", ""),
-        ("describe_patches", "* (1.0f / PATCH)", "* 0.0f"),
-        ("match_turned", "channel < GUIDES", "channel < 1"),
+        ("hosvd_shrink", "return match >> POSITION_BITS", "return 0"),
+        ("hosvd_shrink", " * arch<PATCH>(pixel - y * PATCH)", ""),
+        ("hosvd_shrink", "depth_cut * sigma", "0.0f"),
+        ("tv_step", "step * slice_ratio", "0.0f"),
+        ("tv_image", "slice_ratio * difference", "difference"),
+        ("edge_weights", "share * slice_ratio * slice_ratio", "share"),
+        ("describe_patches", "* mean_share", "* 0.0f"),
+        ("match_turned", "level < LEVELS", "level < 1"),
     ],
 )
 def test_the_known_answers_see_a_fault(machine, kernel, old, new):

@@ -10,9 +10,10 @@ from nlctf_gpu.devices.launch_plan import ARCHITECTURES, plan_launch
 from nlctf_gpu.doctor import samples
 from nlctf_gpu.doctor.catalogue import default_builds
 from nlctf_gpu.priors.cubes import CubeLayout, kbr_kernel, match_kernel, shrink_kernel
-from nlctf_gpu.priors.tv import TV_KERNEL
+from nlctf_gpu.priors.tv import Coupling, step_kernel
 
 PAPER = samples.PAPER.layout
+TV_KERNEL = step_kernel(2, Coupling.JOINT)
 
 
 def assert_fits(kernel, limits):

@@ -54,8 +54,8 @@ def test_a_missing_barrier_is_a_race_and_a_wrong_answer(machine):
 
 
 def test_a_race_is_seen_after_a_warp_has_read_the_float_beside_it(machine):
-    plant(machine, "team_sync();\n    add_means(cube, means, -1.0f);", "add_means(cube, means, -1.0f);")
-    with pytest.raises(KernelFault, match=r"data race: read at .*hosvd_shrink\.cu.* after write"):
+    plant(machine, "if (is_leader()) values[count] = value;", "if (is_leader()) x[0] = value;")
+    with pytest.raises(KernelFault, match=r"data race: .*deflation\.h"):
         run_sample(machine, "hosvd_shrink", Harness())
 
 
@@ -138,6 +138,6 @@ def test_reading_shared_memory_before_writing_it_shows(machine):
 
 
 def test_a_barrier_that_only_some_threads_reach_is_reported(machine):
-    plant(machine, "if (is_leader()) candidates.shortlisted = 0;", "if (threadIdx.x >= 32) return;")
+    plant(machine, "if (is_leader()) shortlist.count = 0;", "if (threadIdx.x >= 32) return;")
     with pytest.raises(KernelFault, match="only some threads"):
         run_sample(machine, "match_patches", Harness())

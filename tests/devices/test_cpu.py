@@ -9,7 +9,7 @@ import pytest
 import nlctf_gpu as nl
 from nlctf_gpu.devices import host_build
 from nlctf_gpu.devices.cpu import CpuDevice, default_threads
-from nlctf_gpu.priors.tv import TV_KERNEL
+from nlctf_gpu.priors.cubes import DIVIDE_KERNEL
 from nlctf_gpu.projection.builtin import bundle_kernel
 
 BUNDLING = {
@@ -42,7 +42,8 @@ def test_a_launch_refuses_what_the_kernel_would_misread(wrong):
 
 
 def test_processes_that_start_together_compile_once(tmp_path):
-    script = "import nlctf_gpu.devices.host_build as b, nlctf_gpu.priors.tv as t; print(b.build(t.TV_KERNEL))"
+    script = "from nlctf_gpu.devices import host_build; from nlctf_gpu.priors import cubes\n"
+    script += "print(host_build.build(cubes.DIVIDE_KERNEL))"
     environment = os.environ | {"NLCTF_CACHE_DIR": str(tmp_path)}
     racers = [
         subprocess.Popen([sys.executable, "-c", script], env=environment, stdout=-1, stderr=-1, text=True)
@@ -64,14 +65,14 @@ def test_no_compiler_says_what_to_install(monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda name: None)
     monkeypatch.setitem(sys.modules, "ziglang", None)
     with pytest.raises(nl.DeviceError, match=r"apt install g\+\+.*ziglang"):
-        host_build.build(TV_KERNEL)
+        host_build.build(DIVIDE_KERNEL)
 
 
 def test_a_cache_that_cannot_be_made_names_the_setting(monkeypatch, tmp_path):
     (tmp_path / "file").touch()
     monkeypatch.setenv("NLCTF_CACHE_DIR", str(tmp_path / "file" / "cache"))
     with pytest.raises(nl.DeviceError, match="NLCTF_CACHE_DIR"):
-        host_build.build(TV_KERNEL)
+        host_build.build(DIVIDE_KERNEL)
 
 
 def test_the_thread_count_comes_from_the_environment(monkeypatch):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from nlctf_gpu.devices import host_build
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.doctor.samples import with_turns
+from nlctf_gpu.methods.nlctf import VOLUME_CUBES
 from nlctf_gpu.priors.cubes import (
     CubeLayout,
     Cuts,
@@ -18,6 +19,7 @@ from nlctf_gpu.priors.cubes import (
     match_patches,
     reference_positions,
 )
+from nlctf_gpu.priors.turned import match_turned
 from tests import oracles
 from tests.discs import disc_image
 
@@ -32,12 +34,12 @@ CUTS = Cuts(pixel=0.55, channel=0.55, member=0.7, core=2.5)
 NOISE = 2e-3
 
 
-def discs(channels, rows, columns, seed=0):
+def discs(channels, rows, columns, seed=0, noise=NOISE):
     random = np.random.default_rng(seed)
     plane = disc_image(max(rows, columns), 22 / max(rows, columns))[:rows, :columns] / 30
     layers = np.stack([plane, plane[::-1]])
     image = np.tensordot(random.uniform(0.2, 1, (channels, 2)), layers, 1)
-    return (image + random.normal(0, NOISE, image.shape)).astype(np.float32)
+    return (image + random.normal(0, noise, image.shape)).astype(np.float32)
 
 
 def matched(image, layout, every=1):
@@ -52,17 +54,26 @@ def both_kbr(image, layout, matches, penalty):
     return ours, oracles.average_of_cubes(image, matches, layout.patch, update)
 
 
-def both_shrunk(image, layout, matches):
-    matches = with_turns(matches)
-    noise = np.linspace(1.5 * NOISE, 2.5 * NOISE, image[0].size, dtype=np.float32)
+def both_shrunk(image, layout, matches, singular=oracles.by_deflation):
+    matches, depth = with_turns(matches), layout.depth if image.ndim == 4 else None
+    noise = np.linspace(1.5 * NOISE, 2.5 * NOISE, image[0].size, dtype=np.float32).reshape(image.shape[1:])
+    middle = np.ravel_multi_index((layout.depth // 2, *[layout.patch // 2] * 2)[-noise.ndim :], noise.shape)
 
     def update(cube, positions):
-        return oracles.hosvd_shrink(
-            cube, noise[positions[0] + layout.patch // 2 * (image.shape[2] + 1)], CUTS
-        )
+        return oracles.hosvd_shrink(cube, noise.flat[positions[0] + middle], CUTS, singular)
 
-    ours = hosvd_shrink(CPU, image, layout, matches, noise.reshape(image.shape[1:]), CUTS)
-    return ours, oracles.average_of_cubes(image, matches, layout.patch, update)
+    ours = hosvd_shrink(CPU, image, layout, matches, noise, CUTS)
+    return ours, oracles.average_of_cubes(image, matches, layout.patch, update, depth)
+
+
+def drifting_discs(channels, slices, rows, columns):
+    return np.stack([np.roll(discs(channels, rows, columns), z, axis=1) for z in range(slices)], axis=1)
+
+
+def matched_in_volume(volume, layout):
+    slices, rows, columns = volume.shape[1:]
+    references = reference_positions(rows, columns, layout, slices=slices)
+    return match_turned(CPU, volume[:2], layout, references) % oracles.TURN
 
 
 def assert_same_change(image, ours, expected, share=0.02):
@@ -97,6 +108,45 @@ def test_the_anchor_leaves_one_sweep_as_the_paper_has_it():
 def test_shrinking_at_full_size(layout, channels):
     image = discs(channels, 41, 47)
     assert_same_change(image, *both_shrunk(image, layout, matched(image, layout)), share=0.002)
+
+
+def test_power_iteration_denoises_as_well_as_the_svd():
+    image, clean = discs(3, 41, 47), discs(3, 41, 47, noise=0)
+    ours, exact = both_shrunk(image, DEFAULT, matched(image, DEFAULT), oracles.by_svd)
+    assert np.linalg.norm(ours - clean) < 1.01 * np.linalg.norm(exact - clean)
+    assert_same_change(image, ours, exact, share=0.08)
+
+
+def test_a_contrast_of_thousands_of_sigmas_survives_the_deflation():
+    clean = 1000 * (discs(3, 30, 30) > 0.01) * np.float32([1, 0.5, 0.2])[:, None, None] * NOISE
+    image = (clean + np.random.default_rng(2).normal(0, NOISE, clean.shape)).astype(np.float32)
+    ours, _ = both_shrunk(image, DEFAULT, matched(image, DEFAULT))
+    assert np.linalg.norm(ours - clean) < np.linalg.norm(image - clean)
+
+
+def test_shrinking_a_volume_at_full_size():
+    volume = drifting_discs(3, 7, 17, 19)
+    assert_same_change(
+        volume, *both_shrunk(volume, VOLUME_CUBES, matched_in_volume(volume, VOLUME_CUBES)), 0.005
+    )
+
+
+@given(st.integers(3, 6), st.integers(5, 9), st.integers(5, 9), st.integers(1, 3))
+def test_any_small_volume(slices, rows, columns, slice_stride):
+    volume, layout = (
+        drifting_discs(3, slices, rows, columns),
+        replace(SMALL, depth=3, slice_stride=slice_stride),
+    )
+    assert_same_change(volume, *both_shrunk(volume, layout, matched_in_volume(volume, layout)), share=0.05)
+
+
+def test_patches_one_slice_deep_treat_each_slice_as_an_image():
+    volume, noise = drifting_discs(3, 2, 12, 15), np.full((2, 12, 15), NOISE, np.float32)
+    whole = hosvd_shrink(CPU, volume, SMALL, matched_in_volume(volume, SMALL), noise, CUTS)
+    for z in range(2):
+        image = volume[:, z].copy()
+        alone = hosvd_shrink(CPU, image, SMALL, matched_in_volume(image[:, None], SMALL), noise[z], CUTS)
+        np.testing.assert_allclose(whole[:, z], alone, atol=1e-7)
 
 
 @pytest.mark.parametrize("sweeps", [1, 3])
@@ -179,6 +229,16 @@ def test_the_thread_count_does_not_change_a_bit():
     np.testing.assert_array_equal(one, kbr_update(CPU, image, PAPER, matches[::-1].copy(), TABLE_I))
 
 
+def test_nor_does_it_in_a_volume():
+    volume = drifting_discs(3, 9, 40, 21)
+    cubes = (
+        VOLUME_CUBES,
+        matched_in_volume(volume, VOLUME_CUBES),
+        np.full(volume.shape[1:], NOISE, np.float32),
+    )
+    np.testing.assert_array_equal(*(hosvd_shrink(CpuDevice(n), volume, *cubes, CUTS) for n in (1, 3)))
+
+
 @pytest.mark.parametrize("flags", ["", "-march=haswell"])
 def test_narrower_vector_units_agree(flags, monkeypatch):
     if flags and "__AVX2__" not in host_build.find_compiler().fingerprint:
@@ -189,3 +249,4 @@ def test_narrower_vector_units_agree(flags, monkeypatch):
     matches = matched(image, SMALL)
     np.testing.assert_array_equal(matches, oracles.match_patches(image, matches[:, 0], 3, 7, 9))
     assert_same_change(image, *both_kbr(image, SMALL, matches, LOW_RANK))
+    assert_same_change(image, *both_shrunk(image, SMALL, matches))

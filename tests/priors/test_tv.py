@@ -15,15 +15,15 @@ def denoised(image, weight, coupling, steps, **more):
     return denoise_tv(CPU, image, weight, zero_dual(CPU, image.shape), coupling=coupling, steps=steps, **more)
 
 
-def jacobians(image):
-    across, down = np.zeros_like(image), np.zeros_like(image)
-    across[:, :, :-1], down[:, :-1] = np.diff(image, axis=2), np.diff(image, axis=1)
-    return np.stack([across, down], axis=-1).transpose(1, 2, 0, 3)  # (row, column, channel, direction)
+def jacobians(image, scales):
+    """As ([slice,] row, column, channel, axis)."""
+    rises = [s * np.diff(image, axis=a, append=image.take([-1], a)) for a, s in enumerate(scales, start=1)]
+    return np.moveaxis(np.stack(rises, axis=-1), 0, -2)
 
 
-def divergence(dual):
-    across, down = dual.transpose(3, 2, 0, 1)
-    return np.diff(across, axis=2, prepend=0) + np.diff(down, axis=1, prepend=0)
+def divergence(dual, scales):
+    dual = np.moveaxis(dual, -2, 0)
+    return sum(s * np.diff(dual[..., a], axis=a + 1, prepend=0) for a, s in enumerate(scales))
 
 
 def into_ball(dual, radii, coupling):
@@ -35,26 +35,36 @@ def into_ball(dual, radii, coupling):
     return dual / np.maximum(np.sqrt((dual**2).sum(axis=axes, keepdims=True)) / radii, 1)
 
 
-@given(st.sampled_from(Coupling), st.integers(1, 9), st.integers(1, 12), st.integers(1, 35), st.booleans())
-def test_steps_follow_fast_gradient_projection(coupling, channels, rows, columns, non_negative):
-    random = np.random.default_rng(rows * columns)
-    image, radii = (
-        random.normal(0.3, 1, (channels, rows, columns)),
-        random.uniform(0.05, 0.6, (rows, columns)),
-    )
-    lowest = 0 if non_negative else -np.inf
-    dual = ahead = np.zeros((rows, columns, channels, 2))
-    for step in range(6):
-        moved = into_ball(
-            ahead + jacobians(np.maximum(image + divergence(ahead), lowest)) / 8, radii, coupling
-        )
-        dual, ahead = moved, moved + step / (step + 3) * (moved - dual)
-    ours = denoised(image, CPU.asarray(radii), coupling, 6, non_negative=non_negative)
-    np.testing.assert_allclose(ours, np.maximum(image + divergence(dual), lowest), atol=2e-5)
+@given(
+    st.sampled_from(Coupling),
+    st.integers(1, 9),
+    st.lists(st.integers(1, 12), min_size=1, max_size=2),
+    st.integers(1, 35),
+    st.booleans(),
+    st.sampled_from([0.4, 1.0, 2.5]),
+    st.integers(1, 6),
+)
+def test_steps_follow_fast_gradient_projection(
+    coupling, channels, sides, columns, non_negative, ratio, steps
+):
+    random, shape = np.random.default_rng(columns), (*sides, columns)
+    image, radii = random.normal(0.3, 1, (channels, *shape)), random.uniform(0.05, 0.6, shape)
+    lowest, scales = 0 if non_negative else -np.inf, np.array([ratio, 1, 1])[-len(shape) :]
+    dual, kept = np.zeros((*shape, channels, len(shape))), zero_dual(CPU, image.shape)
+    settings = {"coupling": coupling, "steps": steps, "non_negative": non_negative, "slice_ratio": ratio}
+    for _ in ("cold", "warm"):
+        ahead = dual
+        for step in range(steps):
+            rises = jacobians(np.maximum(image + divergence(ahead, scales), lowest), scales)
+            moved = into_ball(ahead + rises / (4 * scales @ scales), radii, coupling)
+            dual, ahead = moved, moved + step / (step + 3) * (moved - dual)
+        ours = denoise_tv(CPU, CPU.asarray(image), CPU.asarray(radii), kept, **settings)
+        np.testing.assert_allclose(ours, np.maximum(image + divergence(dual, scales), lowest), atol=3e-5)
 
 
-def test_it_converges_to_scikit_images_answer():
-    image = np.random.default_rng(1).normal(size=(20, 23))
+@pytest.mark.parametrize("shape", [(20, 23), (6, 9, 7)])
+def test_it_converges_to_scikit_images_answer(shape):
+    image = np.random.default_rng(1).normal(size=shape)
     theirs = denoise_tv_chambolle(image, weight=0.4, eps=0, max_num_iter=3000)
     np.testing.assert_allclose(denoised(image[None], 0.4, Coupling.SEPARATE, 400)[0], theirs, atol=2e-3)
 

@@ -1,0 +1,82 @@
+// The eigenpairs of a small positive semi-definite matrix that pass a cut, one at a time: power iteration,
+// then deflation. The cost follows their number, which is about four for a cube.
+// Vectors of nearly equal eigenvalues stay mixed. That is harmless where their gains are nearly equal too.
+#include "common.h"
+
+#ifndef MOST_STEPS
+#define MOST_STEPS 8
+#endif
+#ifndef SETTLED_E
+#define SETTLED_E 3
+#endif
+constexpr float SETTLED = SETTLED_E == 2 ? 1e-2f : SETTLED_E == 3 ? 1e-3f : 1e-5f;  // the squared sine between a vector and its product with the matrix
+constexpr float ROUNDING = 1e-7f;  // of the trace; smaller eigenvalues are made by float32
+
+template <int N>
+struct DeflationWork {
+    float iterates[2][padded(N)], overlaps[N];
+};
+
+// Every thread works it out for itself, which costs less than the barriers of a reduction.
+template <int N>
+INLINE float dot(const float* a, const float* b) {
+    Pack sums = {};
+    for (int j = 0; j < N; j += LANES) sums += load(a + j) * load(b + j);
+    return lane_sum(sums);
+}
+
+// out = scale * A x
+template <int N>
+INLINE void multiply(float* out, const float* a, const float* x, float scale) {
+    team_map(padded(N), [&](int j) { store(out + j, weighted_rows(x, 1, a + j, padded(N), 0, N) * scale); });
+}
+
+// Returns their count. Their vectors go to the rows of `vectors`, which are orthonormal. `a` is destroyed.
+template <int N>
+ROUTINE int eigenpairs_above(float* a, float cut, float* values, float* vectors, DeflationWork<N>& work) {
+    constexpr int STRIDE = padded(N);
+    for (int count = 0;; ++count) {
+        float trace = 0.0f, largest = 0.0f;
+        int pivot = 0;
+        KEEP_ROLLED for (int i = 0; i < N; ++i) {
+            const float entry = a[i * (STRIDE + 1)];
+            trace += entry, pivot = entry > largest ? i : pivot, largest = larger(entry, largest);
+        }
+        if (count == 0) cut = larger(cut, ROUNDING * trace + 1e-30f);
+        if (count == N || !(trace > cut)) return team_sync(), count;
+
+        float *x = work.iterates[0], *y = work.iterates[1], *v = vectors + count * STRIDE;
+        const float inverse_trace = 1.0f / trace;
+        team_map(STRIDE, [&](int j) { store(x + j, load(a + pivot * STRIDE + j) * inverse_trace); });
+        float squares = dot<N>(x, x);
+        KEEP_ROLLED for (int step = 0; step < MOST_STEPS; ++step) {
+            multiply<N>(y, a, x, inverse_trace / root(squares));
+            const float overlap = dot<N>(x, y), before = squares;
+            squares = dot<N>(y, y);
+            float* const newest = y;
+            y = x, x = newest;
+            team_sync();
+            if (overlap / before * overlap > (1.0f - SETTLED) * squares) break;
+        }
+
+        // Deflation leaves rounding errors along the vectors before, whose coefficients may be far larger.
+        FOR_EACH(k, count) work.overlaps[k] = dot<N>(vectors + k * STRIDE, x);
+        team_sync();
+        team_map(STRIDE, [&](int j) { store(y + j, load(x + j) - weighted_rows(work.overlaps, 1, vectors + j, STRIDE, 0, count)); });
+        const float inverse_length = 1.0f / root(dot<N>(y, y) + 1e-37f);
+        team_map(STRIDE, [&](int j) { store(v + j, load(y + j) * inverse_length); });
+        multiply<N>(x, a, v, 1.0f);
+        const float value = dot<N>(x, v);
+        if (!(value > cut)) return team_sync(), count;
+
+        if (is_leader()) values[count] = value;
+        team_map(STRIDE, [&](int j) { store(y + j, load(x + j) - 0.5f * value * load(v + j)); });
+        team_columns(0, N, 0, N, [&](int j) {  // (I - v v') A (I - v v')
+            return [=, v_j = load(v + j), y_j = load(y + j)](int i) {
+                float* cell = a + i * STRIDE + j;
+                store(cell, load(cell) - v[i] * y_j - y[i] * v_j);
+            };
+        });
+        team_sync();
+    }
+}

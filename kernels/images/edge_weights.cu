@@ -1,0 +1,79 @@
+// A weight for TV that lets go where an image has edges, and holds on where they ring. One task a tile of a slice.
+// Needs AXES: 2, or 3 for a volume.
+//
+// Its slope is the local RMS of the gradient over all channels. Its ripple is the local amplitude, in the first
+// channel, of a pattern that alternates from pixel to pixel, from fourth differences. Local means blurred by a
+// binomial with a sigma of 1.4 pixels, and of 0.7 slices. A difference that does not fit in the image is zero.
+#include "common.h"
+
+constexpr int TILE_ROWS = 32, TILE_COLUMNS = 64, REACH = 4, SLICE_REACH = AXES > 2;
+constexpr int TALL = TILE_ROWS + 2 * REACH, WIDE = (TILE_COLUMNS + 2 * REACH + LANES - 1) / LANES * LANES;
+enum Measure { SLOPE, RIPPLE, MEASURES };
+
+struct Tile {
+    float energies[MEASURES][TALL][WIDE], blurred_down[MEASURES][TILE_ROWS][WIDE];
+};
+
+INLINE Pack blurred(const float* first, int step) {
+    constexpr float BINOMIAL[] = {1, 8, 28, 56, 70, 56, 28, 8, 1};
+    Pack sum = {};
+    UNROLL for (int i = 0; i <= 2 * REACH; ++i) sum += BINOMIAL[i] / 256 * load(first + i * step);
+    return sum;
+}
+
+// The settings from `flat` on are those of `AdaptiveTv` in edges.py.
+KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels, int slices, int rows, int columns,
+                    float slice_ratio, float flat, float sharp, float edge, float ringing, float ripple_of_edge,
+                    float ripple_of_noise, float* weights) {
+    TEAM_MEMORY(Tile, tile, 0);
+    const long long plane = (long long)slices * rows * columns;
+    const int down = divide_up(rows, TILE_ROWS);
+    const int steps[] = {1, columns, rows * columns}, sides[] = {columns, rows, slices};
+
+    FOR_TASKS(task) {
+        const int slice = task % slices, top = task / slices % down * TILE_ROWS, left = task / slices / down * TILE_COLUMNS;
+        team_cells(1, TALL, WIDE / LANES, [&](int, int line, int pack) {
+            const int y = top + line - REACH, x = left + pack * LANES - REACH;
+            Pack slope = {}, ripple = {};
+            KEEP_ROLLED for (int z = slice - SLICE_REACH; z <= slice + SLICE_REACH; ++z) {
+                if (z < 0 || z >= slices || y < 0 || y >= rows) continue;
+                const float share = !SLICE_REACH ? 1.0f : z == slice ? 0.5f : 0.25f;
+                const long long pixel = ((long long)z * rows + y) * columns + x;
+                const IntPack places[] = {lane_indices(x), IntPack{} + y, IntPack{} + z};
+                UNROLL for (int axis = 0; axis < AXES; ++axis) {
+                    const auto at = [&](int channel, int offset) {
+                        return load_inside(image, channel * plane + pixel + offset * steps[axis], channels * plane);
+                    };
+                    const auto where_it_fits = [&](int reach, Pack value) {
+                        return zero_unless((places[axis] >= reach) & (places[axis] < sides[axis] - reach) &
+                                               (places[0] >= 0) & (places[0] < columns), value);
+                    };
+                    Pack squares = {};
+                    KEEP_ROLLED for (int channel = 0; channel < channels; ++channel) {
+                        const Pack rise = at(channel, 1) - at(channel, -1);
+                        squares += rise * rise;
+                    }
+                    const Pack fourth = (at(0, -2) + at(0, 2)) - 4.0f * (at(0, -1) + at(0, 1)) + 6.0f * at(0, 0);
+                    slope += (axis < 2 ? share : share * slice_ratio * slice_ratio) * where_it_fits(1, squares);
+                    ripple += share * where_it_fits(2, fourth * fourth);
+                }
+            }
+            store(&tile.energies[SLOPE][line][pack * LANES], slope);
+            store(&tile.energies[RIPPLE][line][pack * LANES], ripple);
+        });
+        team_sync();
+        team_cells(MEASURES, TILE_ROWS, WIDE / LANES, [&](int measure, int y, int pack) {
+            store(&tile.blurred_down[measure][y][pack * LANES], blurred(&tile.energies[measure][y][pack * LANES], WIDE));
+        });
+        team_sync();
+        team_packs(0, smaller(TILE_ROWS, rows - top), 0, smaller(TILE_COLUMNS, columns - left), [&](int y, int x) {
+            const long long pixel = ((long long)slice * rows + top + y) * columns + left + x;
+            const Pack sigma = load_inside(noise, pixel, plane);
+            const Pack slope = root(blurred(&tile.blurred_down[SLOPE][y][x], 1)) * (1.0f / 2);
+            const Pack ripple = root(blurred(&tile.blurred_down[RIPPLE][y][x], 1)) * (1.0f / 16);
+            const Pack steepness = slope / (edge * sigma), excess = ripple - ripple_of_edge * slope - ripple_of_noise * sigma;
+            const Pack weight = sigma * (sharp + (flat - sharp) / (1.0f + steepness * steepness));
+            store_first(weights + pixel, weight + ringing * larger(excess, splat(0.0f)), columns - left - x);
+        });
+    }
+}
