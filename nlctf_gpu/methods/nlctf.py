@@ -4,40 +4,32 @@ It works on the principal components of the channels, in units of their noise. d
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..datatypes.geometry import Grid
+from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
-from ..priors.cubes import Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
-from ..priors.edges import ripple, steepness
+from ..priors.cubes import CubeLayout, Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
+from ..priors.edges import AdaptiveTv, edge_weights
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
-from ..support.arguments import MAX_CHANNELS
+from ..support.arguments import MAX_CHANNELS, whole_number
 from ..support.arrays import Array
 from .base import Method, Problem, State
 from .components import ComponentSpace
 from .cube_options import CubeOptions, cube_layout
 
-
-class _AdaptiveTv(NamedTuple):
-    """The weight falls from `flat` to `sharp` where the gradient passes `edge`."""
-
-    flat: float
-    sharp: float
-    edge: float
-
-
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
 CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=3.0)
+VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=4, slice_stride=2)
 # With `sweeps`: the core's cut, and the weight of the ranks against it.
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03
-_PILOT_TV = _AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
-_LIGHT_TV = _AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
-# Edges that are sharper than the pixels make a fit ring. Ripple beyond these shares adds to TV's weight.
-_RINGING_TV, _RIPPLE_OF_AN_EDGE, _RIPPLE_OF_NOISE = 0.3, 0.12, 0.8
+_PILOT_TV = AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
+_LIGHT_TV = AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
 _TV_STEPS = 10
 _FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
@@ -51,6 +43,9 @@ class NlctfOptions(CubeOptions):
     """`components` fixes the number of principal components; at 0 the scan decides.
 
     `sweeps` above 0 gives each cube that many rounds of the paper's full update, Eqs. 22 to 31.
+
+    `depth` is the slices of a patch in a volume. At 0 the method decides, and then also replaces those of
+    `patch`, `matches`, `window` and `stride` that are at their defaults by what suits patches with depth.
     """
 
     patch: int = 7
@@ -59,6 +54,24 @@ class NlctfOptions(CubeOptions):
     components: int = 0
     non_negative: bool = True
     sweeps: int = 0
+    depth: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole_number(self.depth, "depth", 0, 16)
+        if self.sweeps and self.depth > 1:
+            raise InputError(f"sweeps are for patches that are one slice deep, but depth is {self.depth}")
+
+
+def layout_of(options: NlctfOptions, grid: Grid) -> CubeLayout:
+    if grid.depth == 1 or options.sweeps:
+        return cube_layout(options, grid)
+    given, usual = (CubeLayout(o.patch, o.matches + 1, o.window, o.stride) for o in (options, NlctfOptions()))
+    if options.depth:
+        layout = replace(given, depth=options.depth, slice_stride=(options.depth + 1) // 2)
+    else:
+        layout = replace(VOLUME_CUBES, **{k: v for k, v in vars(given).items() if v != getattr(usual, k)})
+    return layout.fitted(*grid.shape)
 
 
 class Nlctf(Method[NlctfOptions]):
@@ -77,7 +90,7 @@ class Nlctf(Method[NlctfOptions]):
         self._fit = self._space.fit
         self._certainty = self._fit.certainty[0]
         self._sigma = problem.strength * (RHO * self._certainty) ** -0.5
-        self._layout = cube_layout(options, problem.system.grid)
+        self._layout = layout_of(options, problem.system.grid)
 
     def _make_space(self) -> ComponentSpace:
         return ComponentSpace(self.problem, self.options.components)
@@ -113,7 +126,8 @@ class Nlctf(Method[NlctfOptions]):
         return "basis" in state or len(state["image"]) == len(self._space.basis) <= shared
 
     def _matches(self, image: Array, shift: int) -> Array:
-        references = reference_positions(*self.problem.system.grid.shape, self._layout, shift, self.xp)
+        grid = self.problem.system.grid
+        references = reference_positions(grid.rows, grid.columns, self._layout, shift, self.xp, grid.depth)
         return match_turned(self.device, image[:MATCHED_COMPONENTS], self._layout, references)
 
     def step(self, state: State, iteration: int) -> dict[str, float]:
@@ -144,15 +158,14 @@ class Nlctf(Method[NlctfOptions]):
         moved = state["clean"] - before
         return float(((moved * moved).sum(axis=0) * self._certainty).mean()) ** 0.5
 
-    def _smoothed(self, image: Array, guide: Array, tv: _AdaptiveTv, dual: Array) -> Array:
+    def _smoothed(self, image: Array, guide: Array, tv: AdaptiveTv, dual: Array) -> Array:
         """Joint TV that lets go where `guide` has edges, and holds on where they ring."""
-        device, sigma = self.device, self._sigma
-        with device.stage("tv"):
-            slope = steepness(device, guide)
-            weights = sigma * (tv.sharp + (tv.flat - tv.sharp) / (1 + (slope / (tv.edge * sigma)) ** 2))
-            ringing = ripple(device, guide[:1]) - _RIPPLE_OF_AN_EDGE * slope - _RIPPLE_OF_NOISE * sigma
-            weights += _RINGING_TV * self.xp.maximum(ringing, 0.0)
-        return denoise_tv(self.device, image, weights, dual, coupling=Coupling.JOINT, steps=_TV_STEPS)
+        device, grid = self.device, self.problem.system.grid
+        ratio = grid.pixel_mm / grid.slice_mm
+        weights = edge_weights(device, guide, self._sigma, tv, ratio)
+        return denoise_tv(
+            device, image, weights, dual, coupling=Coupling.JOINT, steps=_TV_STEPS, slice_ratio=ratio
+        )
 
     def volume(self, state: State) -> Array:
         volume = self._space.to_channels(state["clean"])
