@@ -51,11 +51,16 @@ class Basis:
         return cls(table * [GRAMS_PER_ML[unit] for unit in units], names, units)
 
     @classmethod
-    def from_csv(cls, path: PathLike, materials: Sequence[str] | None = None) -> "Basis":
-        """A table in cm^2/g with a named column, or a named row, for each material; all or some of them."""
+    def from_csv(
+        cls, path: PathLike, materials: Sequence[str] | None = None, *, bins_kev: Numbers | None = None
+    ) -> "Basis":
+        """A table in cm^2/g with a named column, or a named row, for each material; all or some of them.
+
+        Channels that it lists by energy are put in the order of `bins_kev`, or else in rising order.
+        """
         from ..files.bases import read_basis_table
 
-        table, names, linear = read_basis_table(path)
+        table, names, linear = read_basis_table(path, None if bins_kev is None else resolve_bins(bins_kev))
         units = tuple(
             FRACTION if whole else customary_unit(n) for n, whole in zip(names, linear, strict=True)
         )

@@ -83,7 +83,7 @@ def decompose(
     with open_result(file) as reader:
         shown = reader.read_slice((reader.slices or 1) // 2 if slice_index is None else slice_index)
         if table:
-            basis = Basis.from_csv(table, names)
+            basis = Basis.from_csv(table, names, bins_kev=shown.bins_kev)
         elif regions:
             basis = _basis_from_regions(shown, regions)
         else:

@@ -58,3 +58,38 @@ def test_some_materials_can_be_taken_from_a_wider_table(tmp_path):
 def test_bad_tables_are_refused(tmp_path, text, cause):
     with pytest.raises(nl.InputError, match=f"basis.csv.*{cause}"):
         basis_from(tmp_path, text)
+
+
+BY_ENERGY = [
+    "kVp,water,I\n120,0.2,12\n80,0.3,30\n50,0.4,9\n",
+    "Tube voltage (kV),water,I\n80,0.3,30\n50,0.4,9\n120,0.2,12\n",
+    "keV,water,I\n45,0.2,12\n36,0.3,30\n29,0.4,9\n",
+    "bin,water,I\n40-50 keV,0.2,12\n30-40 keV,0.3,30\n20-30 keV,0.4,9\n",
+    "material,high,mid,low\nwater,0.2,0.3,0.4\nI,12,30,9\n",
+    "keV,45,36,29\nwater,0.2,0.3,0.4\nI,12,30,9\n",
+]
+
+
+@pytest.mark.parametrize("text", BY_ENERGY)
+def test_lines_that_are_listed_by_energy_follow_the_scans_bins(tmp_path, text):
+    with pytest.warns(nl.InputWarning, match="order of rising energy"):
+        basis = basis_from(tmp_path, text)
+    assert (basis.materials, basis.attenuation[:, 0].tolist()) == (("water", "I"), [0.4, 0.3, 0.2])
+    bins = np.array([[30, 40], [40, 50], [20, 30]])
+    assert nl.Basis.from_csv(tmp_path / "basis.csv", bins_kev=bins).attenuation[:, 0].tolist() == [
+        0.3,
+        0.2,
+        0.4,
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "bin,water,I\nbin 3,0.2,12\nbin 1,0.4,9\nbin 2,0.3,30\n",
+        "channel,keV,water,I\n2,40,0.3,30\n1,50,0.4,9\n3,30,0.2,12\n",
+    ],
+)
+def test_channel_numbers_settle_the_order(tmp_path, text):
+    assert basis_from(tmp_path, text).attenuation[:, 0].tolist() == [0.4, 0.3, 0.2]
