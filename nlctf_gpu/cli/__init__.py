@@ -20,6 +20,7 @@ from .info import info
 from .reconstruct import reconstruct
 from .show import show
 from .simulate import simulate
+from .stopping import stoppable
 
 app = typer.Typer(
     name="nlctf",
@@ -68,7 +69,8 @@ def main() -> None:
 
     warnings.formatwarning = short_format
     try:
-        app(prog_name="nlctf")
+        with stoppable("no partial file was left"):
+            app(prog_name="nlctf")
     except (InputError, DeviceError) as error:
         print(f"error: {_for_terminal(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 3)

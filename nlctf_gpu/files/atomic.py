@@ -17,11 +17,23 @@ _OUT_OF_ROOM = {
     errno.EDQUOT: "the disk quota is used up",
     errno.EFBIG: "the file is larger than this disk or account allows",
 }
+_UNFINISHED: set[Path] = set()
+
+
+def discard_unfinished() -> None:
+    """Remove this process's temporary files, where a signal has left no time to unwind."""
+    for temporary in list(_UNFINISHED):
+        _discard(temporary)
+
+
+def _discard(temporary: Path) -> None:
+    temporary.unlink(missing_ok=True)
+    _UNFINISHED.discard(temporary)
 
 
 def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Raise what `atomic_output` would raise, so that long work is not done in vain."""
-    _reserve_temporary(path, _checked_target(path, overwrite, inputs)).unlink()
+    _discard(_reserve_temporary(path, _checked_target(path, overwrite, inputs)))
 
 
 @contextmanager
@@ -41,7 +53,7 @@ def atomic_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike]
             raise InputError(f"cannot write {path}: {cause}") from None
         raise
     finally:
-        temporary.unlink(missing_ok=True)
+        _discard(temporary)
 
 
 def require_disk_space(path: Path, needed_bytes: int, name: PathLike) -> None:
@@ -83,9 +95,11 @@ def _already_exists(path: PathLike) -> InputError:
 def _reserve_temporary(path: PathLike, target: Path) -> Path:
     suffix = Path(path).suffix[:16]
     temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{suffix}")
+    _UNFINISHED.add(temporary)
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
+        _UNFINISHED.discard(temporary)
         cause = _lack_of_room(error) or f"the folder {target.parent} is not writable ({error.strerror})"
         raise InputError(f"cannot write {path}: {cause}") from None
     return temporary

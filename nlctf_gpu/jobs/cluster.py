@@ -1,12 +1,13 @@
 """Workers of a Dask cluster, which share a file system with us. Dask places the tasks and retries them."""
 
+import logging
 import multiprocessing
 import os
 import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError, Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from types import ModuleType
 from typing import Any
@@ -40,8 +41,23 @@ def connect(address: str) -> Iterator[Any]:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None
-    with client:
+    # Once the scheduler is lost, Dask and Tornado log a traceback for each call that fails. We say it once.
+    disabled = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
         yield client
+    finally:
+        with suppress(Exception):
+            client.close()
+        logging.disable(disabled)
+
+
+@contextmanager
+def connected() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # Dask's errors for a lost connection have no common type
+        raise DeviceError(f"lost the Dask scheduler ({error}): run again to continue") from None
 
 
 class Cluster(Pool):
@@ -72,7 +88,7 @@ class Cluster(Pool):
                 raise DeviceError("a worker died as it opened its GPU: run `nlctf doctor` there") from None
 
     def _workers(self) -> list[str]:
-        with self._connected():
+        with connected():
             return [address for address in self._client.nthreads() if address not in self._left_out]
 
     def capacity(self) -> int:
@@ -80,7 +96,7 @@ class Cluster(Pool):
 
     def submit(self, task: Task) -> Future[Reply]:
         allowed = self._workers() if self._left_out else None
-        with self._connected():
+        with connected():
             executor = self._client.get_executor(pure=False, workers=allowed or None)
             # As one callable, the task is opaque to Dask, which would take dataclasses apart.
             future = executor.submit(partial(_nlctf_task, task, self._device, __version__))
@@ -102,13 +118,6 @@ class Cluster(Pool):
             raise DeviceError("each worker that took it died: see their logs and memory limit") from None
         except CancelledError:
             raise DeviceError("the scheduler dropped the task, or was lost: run again to continue") from None
-
-    @contextmanager
-    def _connected(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # Dask's errors for a lost connection have no common type
-            raise DeviceError(f"lost the Dask scheduler ({error}): run again to continue") from None
 
     def close(self) -> None:
         for future in self._submitted:
