@@ -9,14 +9,18 @@ from .geometry import ConeBeam, Grid, row_heights_mm, row_spacing_mm, source_hei
 _NEAREST = 0.02  # of the source's distance: the projectors ignore what is nearer to the source
 
 
+def rises_mm(geometry: ConeBeam, radius_mm: float) -> np.ndarray:
+    """As (2, row), the least and the most that a row's rays are above the source within the radius."""
+    tilt = math.radians(geometry.tilt_deg)
+    ends_mm = np.add.outer(row_heights_mm(geometry) * math.cos(tilt), _ends_mm(geometry) * math.sin(tilt))
+    rises = np.multiply.outer(ends_mm, 1 / _magnifications(geometry, radius_mm))
+    return np.stack([rises.min(axis=(1, 2)), rises.max(axis=(1, 2))])
+
+
 def crossed_heights_mm(geometry: ConeBeam, radius_mm: float) -> tuple[float, float]:
     """The lowest and highest z that any ray reaches within `radius_mm` of the axis."""
-    tilt = math.radians(geometry.tilt_deg)
-    rows_mm = row_heights_mm(geometry)[[0, -1]]
-    corners_mm = np.add.outer(rows_mm * math.cos(tilt), _ends_mm(geometry) * math.sin(tilt))
-    rises_mm = np.multiply.outer(corners_mm, 1 / _magnifications(geometry, radius_mm))
-    sources_mm = source_heights_mm(geometry)
-    return float(sources_mm.min() + rises_mm.min()), float(sources_mm.max() + rises_mm.max())
+    rises, sources_mm = rises_mm(geometry, radius_mm), source_heights_mm(geometry)
+    return float(sources_mm.min() + rises.min()), float(sources_mm.max() + rises.max())
 
 
 def rays_through(

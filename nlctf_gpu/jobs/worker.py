@@ -19,7 +19,7 @@ from ..solver.engine import Engine
 from ..solver.plan import Plan
 from ..solver.settings import Settings
 from ..support.wording import spans_text
-from .recipe import Checksums, Contents, checksums_of, naming_slice, read_contents
+from .recipe import Checksums, Contents, checksums_of, flattened, naming_slice, read_contents
 from .saved import Checkpointer, SavedWork
 
 _KEPT_ENGINES = 4
@@ -52,7 +52,7 @@ class Worker:
         self._engines: dict[tuple[Geometry, str], Engine] = {}
 
     def engine(self, geometry: Geometry, settings: Settings) -> Engine:
-        key = (geometry, repr(settings))
+        key = (geometry, repr(flattened(settings)))
         engine = self._engines.pop(key) if key in self._engines else Engine(self.device, geometry, settings)
         self._engines[key] = engine
         if len(self._engines) > _KEPT_ENGINES:

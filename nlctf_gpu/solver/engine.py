@@ -39,8 +39,6 @@ from .plan import Plan
 from .settings import Settings
 from .slabs import Slab
 
-_MEMORY_SHARE = 0.5  # of a device's, for a slab; the rest is for libraries, the result and other programs
-
 
 class Engine:
     """Close it, or use it in a `with` block, to free the projectors."""
@@ -67,7 +65,7 @@ class Engine:
                 f"{self.settings.method} takes at most {most} channels, and the scan has {channels}: use "
                 f"nlctf or fbp, or sum the channels into wider bins at import"
             )
-        plan = Plan(self._geometry, rows, channels, self.settings, _MEMORY_SHARE * self.device.total_bytes())
+        plan = Plan(self._geometry, rows, channels, self.settings, self.device.total_bytes())
         plan.warn_of_unseen_slices()
         slab = plan.largest_slab()
         shape = self.grid.shape if slab is None else slab.grid.shape
@@ -121,7 +119,7 @@ class Engine:
             system = self._system_of(scan.geometry, self.grid if slab is None else slab.grid)
             pose = partial(self._problem, system, statistics)
             problem, corrected = corrected_problem(
-                pose, *_solver_arrays(scan), scan.geometry, statistics, self._corrections
+                pose, *_solver_arrays(scan, slab), scan.geometry, statistics, self._corrections
             )
             problem.report_progress = progress
             method = self._method_type(problem, self.settings.options)
@@ -232,13 +230,15 @@ def _has_a_plane(geometry: Geometry) -> bool:
     return not geometry.is_helical and np.abs(row_heights_mm(geometry)).min() <= geometry.row_pitch_mm
 
 
-def _solver_arrays(scan: Scan) -> tuple[np.ndarray, np.ndarray | None]:
+def _solver_arrays(scan: Scan, slab: Slab | None) -> tuple[np.ndarray, np.ndarray | None]:
     """The sinogram and the mask on the host, with the channels first."""
     sinogram, valid = host_sinogram(scan), scan.valid
-    if scan.slices is None:
+    if slab is None:
         return sinogram, valid
     if valid is not None:
         valid = np.broadcast_to(valid, sinogram.shape).swapaxes(0, 1)
+    if (used := slab.used_rays()) is not None and not used.all():
+        valid = used if valid is None else valid & used
     return np.ascontiguousarray(sinogram.swapaxes(0, 1)), valid
 
 

@@ -18,6 +18,7 @@ from .settings import Settings
 from .slabs import Slab, Volume
 
 _WORKING_SINOGRAMS = 8
+_MOST_COMPONENTS = 32  # more channels than this are held only as sinograms, and in the result
 
 
 class Plan:
@@ -87,9 +88,10 @@ class Plan:
     def working_bytes(self, slab: Slab | None) -> int:
         """An estimate of the peak memory that a slab, or a slice, takes."""
         pixels, rays = self.values(slab)
-        values = self._method_type.working_images * pixels + _WORKING_SINOGRAMS * rays
-        jacobian = len(self.settings.materials or ()) * rays
-        return 4 * (self.channels + 2) * (values + jacobian)
+        planes = min(self.channels, _MOST_COMPONENTS)
+        images = (planes + 2) * self._method_type.working_images + 2 * (self.channels - planes)
+        sinograms = (self.channels + 2) * (_WORKING_SINOGRAMS + len(self.settings.materials or ()))
+        return 4 * (images * pixels + sinograms * rays)
 
     def _bytes_if_allowed(self, slab: Slab) -> float:
         is_allowed = self.channels * max(self.values(slab)) <= MAX_SLICE_VALUES

@@ -10,14 +10,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..datatypes.coverage import holding_all_rays, rays_for
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, covered_heights_mm, covered_width_mm
+from ..datatypes.coverage import holding_all_rays, rays_for, rises_mm
+from ..datatypes.geometry import (
+    ConeBeam,
+    Geometry,
+    Grid,
+    covered_heights_mm,
+    covered_width_mm,
+    source_heights_mm,
+)
 from ..datatypes.scan import part_of_geometry
 from ..support.arrays import Array
 
 _OVERLAP = 8  # slices on either side
-_MODEST_BYTES = 2 * 10**9  # a slab of this size is not worth dividing
-_MOST_WORK = 1.5  # times that of the whole volume, unless memory forces more
+_SAMPLED = 9  # slabs, by which a partition is judged
+_MODEST_BYTES = 4 * 10**9  # a slab of this size is not worth dividing
+# For a slab that takes up to this share of the memory: the work, over the least, that a thinner one is worth.
+_WORTH = ((0.5, 1.25), (0.8, 3.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +40,15 @@ class Slab:
     geometry: Geometry  # of those rays
     grid: Grid  # on which it is solved
     start: int  # the slice of the result at which `grid` starts
+    bounds_mm: tuple[float, float, float] | None = None  # on a helix: a low z, a high z and a radius
+
+    def used_rays(self) -> np.ndarray | None:
+        """As (row, view, 1), those that come within `bounds_mm`. The rest may run wholly outside `grid`."""
+        if self.bounds_mm is None or not isinstance(self.geometry, ConeBeam):
+            return None
+        low_mm, high_mm, radius_mm = self.bounds_mm
+        lowest, highest = rises_mm(self.geometry, radius_mm)[..., None] + source_heights_mm(self.geometry)
+        return ((highest >= low_mm) & (lowest <= high_mm))[..., None]
 
     def cut(self, volume: Array) -> Array:
         """Its own slices of a solver's (channel, slice, row, column), with the slices first."""
@@ -61,12 +79,15 @@ class Volume:
         """Slabs that fit in memory; and thinner ones while that costs little, to spread over the workers."""
         thickness = self.grid.depth
         largest = least_work = slab_bytes(self.slab(range(thickness)))
-        while thickness > 1 and largest > min(memory_bytes, _MODEST_BYTES):
+        while thickness > 1 and largest > min(_WORTH[0][0] * memory_bytes, _MODEST_BYTES):
             thinner = min(math.ceil(self.grid.depth / math.ceil(1.2 * self.count(thickness))), thickness - 1)
-            sizes = [slab_bytes(slab) for slab in self.slabs(thinner)]
-            if largest <= memory_bytes and sum(sizes) > _MOST_WORK * least_work:
+            count = self.count(thinner)
+            sampled = np.linspace(0, count - 1, min(count, _SAMPLED)).round().astype(int).tolist()
+            sizes = [slab_bytes(self.slab(self.span(index, count))) for index in sampled]
+            work = count * sum(sizes) / len(sizes)
+            if any(largest <= share * memory_bytes and work > most * least_work for share, most in _WORTH):
                 break
-            thickness, largest, least_work = thinner, max(sizes), min(least_work, sum(sizes))
+            thickness, largest, least_work = thinner, max(sizes), min(least_work, work)
         return thickness
 
     def slab(self, span: range) -> Slab:
@@ -90,7 +111,13 @@ class Volume:
             views = slice(None)
         part = part_of_geometry(geometry, rows, views)
         assert isinstance(part, ConeBeam)
-        below, above = 0, stop - first
-        if not self.is_direct:
-            below, above = holding_all_rays(part, grid.slab(first, stop), radius_mm)
-        return Slab(first, stop, rows, views, part, grid.slab(first + below, first + above), first + below)
+        if self.is_direct:
+            return Slab(first, stop, rows, views, part, grid.slab(first, stop), first)
+        start, end = (first + shift for shift in holding_all_rays(part, grid.slab(first, stop), radius_mm))
+        bounds_mm = None
+        if geometry.is_helical:  # the first and the last views meet the slab with one row only
+            steepest = math.ceil(np.ptp(rises_mm(part, radius_mm), axis=0).max() / grid.slice_mm)
+            start, end = max(start, low - 1 - steepest), min(end, high + 1 + steepest)
+            low_mm, high_mm = grid.slab(low - 1, high + 1).slice_positions_mm[[0, -1]].tolist()
+            bounds_mm = (low_mm, high_mm, radius_mm)
+        return Slab(first, stop, rows, views, part, grid.slab(start, end), start, bounds_mm)
