@@ -1,0 +1,171 @@
+"""Slabs against the whole volume, and what ten times the slices cost."""
+
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import fan_of, with_rows
+from nlctf_gpu.files.scans import write_scan_slices
+from nlctf_gpu.solver.plan import Plan
+from nlctf_gpu.solver.settings import Settings
+from tests.ellipsoids import ellipsoid_sinogram, ellipsoid_volume
+
+from .batch_scaling import COMMAND_THAT_TELLS_ITS_PEAK
+from .experiment import Experiment, names_from, parser
+
+_KINDS = ("circle", "helix", "stack")
+_PHOTONS = 3000
+_SPECTRA = np.array([[1, 0.8, 0.64], [1, 0.6, 0.35], [0.6, 1, 0.7]])
+_WIDTH_MM = 30.0
+_HALF_CONE_DEG = 9.0  # of the tallest circular scan
+_SLABS = 4  # in the short volume
+
+
+def main(argv: list[str] | None = None) -> None:
+    options = parser(__doc__, size=64, methods=False)
+    options.add_argument("--method", default="nlctf", help="default: nlctf")
+    options.add_argument("--kinds", type=names_from(_KINDS), default=_KINDS, help="default: all")
+    options.add_argument("--slab-slices", type=int, default=32, help="default: 32")
+    options.add_argument("--only", choices=("seams", "growth"), help="default: both")
+    arguments = options.parse_args(argv)
+    experiment = Experiment("slabs", arguments)
+    size, thickness = (16, 4) if experiment.quick else (arguments.size, arguments.slab_slices)
+    experiment.say(
+        f"`{arguments.method}` on a rod that is longer than the scan, with ellipsoids inside: exact line "
+        f"integrals, {len(_SPECTRA)} channels, {_PHOTONS} photons, {size} pixels, slabs of {thickness}."
+    )
+    if arguments.only != "growth":
+        rows = [_seams(experiment, kind, size, thickness) for kind in arguments.kinds]
+        header = ["scan", "RMSE over the whole's (at most 1.03)", "beside a border", "step across a border"]
+        experiment.table("Slabs against the whole volume", header, rows)
+    if arguments.only != "seams":
+        rows = [_growth(arguments.method, kind, size, thickness) for kind in arguments.kinds]
+        header = [
+            "scan",
+            "slices",
+            "peak MB",
+            "ratio (at most 1.2)",
+            "of the largest slab",
+            "time (at most 11)",
+        ]
+        experiment.table("Ten times the slices", header, rows)
+
+
+def _scanner(kind: str, size: int, slices: int, most_slices: int) -> nl.ConeBeam:
+    """Voxels match the rays. A stack is a cone whose source is so far away that its rows are planes."""
+    pixel_mm, views = _WIDTH_MM / size, 4 * math.ceil(size * 0.3)
+    rows, angles, heights, distance_mm = slices, np.arange(views) * 360 / views, 0.0, 2 * _WIDTH_MM
+    if kind == "helix":  # a turn moves it by the detector's height
+        rows = max(size // 4, 8)
+        angles = np.arange(views * slices // rows) * 360 / views
+        heights = (angles - angles.mean()) / 360 * rows * pixel_mm
+    elif kind == "circle":
+        distance_mm = max(most_slices * pixel_mm / 2 / math.tan(math.radians(_HALF_CONE_DEG)), distance_mm)
+    else:
+        distance_mm = 1e7
+    return nl.ConeBeam(
+        distance_mm, 2 * distance_mm, 2 * pixel_mm, size, angles, rows=rows, source_z_mm=heights
+    )
+
+
+def _materials(length_mm: float) -> list[list[tuple]]:
+    """For each spectrum, its ellipsoids."""
+    random, materials = np.random.default_rng(0), [[((0, 0, 0), (13, 11, 1e5), 0.35)], [], []]
+    for number, z in enumerate(np.arange(-length_mm / 2 - 8, length_mm / 2 + 8, 2.5)):
+        x, y = random.uniform(-5.5, 5.5, 2)
+        materials[1 + number % 2].append(((x, y, z), tuple(random.uniform(1.5, 3.5, 3)), 0.4))
+    return materials
+
+
+def _rows(kind: str, cone: nl.ConeBeam, materials: list[list[tuple]]) -> Iterator[nl.Scan]:
+    random = np.random.default_rng(1)
+    for row in range(cone.rows):
+        one = with_rows(cone, slice(row, row + 1))
+        paths = np.stack([ellipsoid_sinogram(one, parts, 1)[0, 0] for parts in materials])
+        counts = random.poisson(_PHOTONS * np.exp(-np.tensordot(_SPECTRA.T, paths, 1)))
+        yield nl.Scan(
+            np.log(_PHOTONS / np.maximum(counts, 0.5)).astype(np.float32), fan_of(cone), photons=_PHOTONS
+        )
+
+
+def _write(kind: str, size: int, slices: int, most_slices: int, path: Path) -> list[list[tuple]]:
+    cone, materials = _scanner(kind, size, slices, most_slices), _materials(slices * _WIDTH_MM / size)
+    geometry = None if kind == "stack" else cone
+    write_scan_slices(_rows(kind, cone, materials), cone.rows, path, overwrite=True, geometry=geometry)
+    return materials
+
+
+def _settings(method: str, kind: str, size: int, slices: int) -> dict:
+    chosen = {"method": method, "size": size, "pixel_mm": _WIDTH_MM / size, "slice_mm": _WIDTH_MM / size}
+    return chosen | ({"options": {"depth": 5}} if kind == "stack" else {"slices": slices})
+
+
+def _seams(experiment: Experiment, kind: str, size: int, thickness: int) -> list[str]:
+    slices = 3 * thickness
+    with tempfile.TemporaryDirectory() as folder:
+        materials = _write(kind, size, slices + thickness, slices + thickness, Path(folder, "scan.h5"))
+        scan = nl.load(Path(folder, "scan.h5"))
+    if kind == "stack":
+        scan = replace(scan, sinogram=scan.sinogram[thickness // 2 :][:slices])
+    settings = _settings(experiment.arguments.method, kind, size, slices)
+    whole, slabs = (nl.reconstruct(scan, slab_slices=count, **settings) for count in (slices, thickness))
+    fine = np.add.outer(whole.slice_positions_mm, np.array([-1, 0, 1]) * whole.pixel_mm / 3).ravel()
+    amounts = np.stack([ellipsoid_volume(3 * size, whole.pixel_mm / 3, fine, parts) for parts in materials])
+    amounts = amounts.reshape(-1, slices, 3, size, 3, size, 3).mean(axis=(2, 4, 6))
+    truth = np.einsum("mc,mzyx->zcyx", _SPECTRA, amounts)
+
+    figure = Figure(figsize=(9, 3 * slices / size + 0.5), layout="constrained")
+    planes = {
+        "whole": whole.volume,
+        "slabs": slabs.volume,
+        "5 x their difference": 5 * (slabs.volume - whole.volume) + 0.4,
+    }
+    for axes, (title, volume) in zip(figure.subplots(1, 3), planes.items(), strict=True):
+        axes.imshow(volume[:, 0, size // 2], cmap="gray", vmin=0, vmax=0.8, origin="lower")
+        axes.set(title=title, xticks=[], yticks=[thickness, 2 * thickness])
+    experiment.picture(kind, figure)
+
+    errors, borders = (slabs.volume - truth, whole.volume - truth), np.array([thickness, 2 * thickness])
+    measures = (lambda e: e, lambda e: e[[*borders, *borders - 1]], lambda e: e[borders] - e[borders - 1])
+    norms = ([np.linalg.norm(measure(error)) for error in errors] for measure in measures)
+    return [kind, *(f"{ours / theirs:.3f}" for ours, theirs in norms)]
+
+
+def _growth(method: str, kind: str, size: int, thickness: int) -> list[str]:
+    lengths, figures = (_SLABS * thickness, 10 * _SLABS * thickness), []
+    for slices in lengths:
+        settings = _settings(method, kind, size, slices) | {"slab_slices": thickness}
+        flags = [
+            f"--{name}={value}".replace("_", "-") for name, value in settings.items() if name != "options"
+        ]
+        flags += [f"--option={name}={value}" for name, value in settings.get("options", {}).items()]
+        with tempfile.TemporaryDirectory() as folder:
+            scan, output = Path(folder, "scan.h5"), Path(folder, "out.h5")
+            _write(kind, size, slices, lengths[1], scan)
+            command = [sys.executable, "-c", COMMAND_THAT_TELLS_ITS_PEAK, "reconstruct", scan, "-o", output]
+            ran = subprocess.run([*command, *flags], stdout=subprocess.PIPE, text=True, check=True)
+            read, timings = nl.load(scan), nl.load(output).timings
+        plan = Plan(read.geometry, read.slices, read.channels, Settings(**settings))
+        peak_mb = int(ran.stdout.split()[-2]) * 1024 / 1e6
+        figures.append(
+            (peak_mb, plan.working_bytes(plan.largest_slab()), timings["total"] - timings.get("compile", 0))
+        )
+    short, long = np.array(figures)
+    return [
+        kind,
+        "{} and {}".format(*lengths),
+        f"{short[0]:.0f} and {long[0]:.0f}",
+        *(f"{r:.2f}" for r in long / short),
+    ]
+
+
+if __name__ == "__main__":
+    main()
