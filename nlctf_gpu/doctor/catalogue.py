@@ -8,6 +8,7 @@ from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..materials.rays import attenuation_kernel
 from ..methods.cube_options import CubeOptions
+from ..methods.line_search import STEP_KERNEL, SUMS_KERNEL
 from ..methods.nl_t_rpca import NlTRpcaOptions
 from ..methods.nlctf import MATCHED_COMPONENTS, VOLUME_CUBES, NlctfOptions
 from ..methods.nlctf_paper import NlctfPaperOptions
@@ -29,7 +30,7 @@ from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import Coupling, image_kernel, step_kernel
 from ..projection import cone, helix
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
-from . import answers, cones, samples, smoothing, spectral
+from . import answers, cones, lines, samples, smoothing, spectral
 from .samples import Sizes
 
 
@@ -162,6 +163,8 @@ CATALOGUE = {
         Job(answers.sparse_code, 1e-4),
         Job(samples.sparse_code, _WITH_CUTS),
     ),
+    "line_sums": Entry(lambda channels: [SUMS_KERNEL], Job(lines.answer, 1e-5), Job(lines.sample, 1e-5)),
+    "line_step": Entry(lambda channels: [STEP_KERNEL], Job(lines.answer, 1e-5), Job(lines.sample, 1e-5)),
     "attenuate_rays": Entry(
         lambda channels: [attenuation_kernel(min(channels, spectral.MATERIALS))],
         Job(spectral.answer, 1e-5),

@@ -89,7 +89,8 @@ class Nlctf(Method[NlctfOptions]):
         self._space = self._make_space()
         self._fit = self._space.fit
         self._certainty = self._fit.certainty[0]
-        self._sigma = problem.strength * (RHO * self._certainty) ** -0.5
+        self._rho = RHO * self._certainty
+        self._sigma = problem.strength * self._rho**-0.5
         self._layout = layout_of(options, problem.system.grid)
 
     def _make_space(self) -> ComponentSpace:
@@ -109,7 +110,9 @@ class Nlctf(Method[NlctfOptions]):
         fewest = _FEWEST_PILOT_STEPS if self.problem.gain_spreads is None else _PILOT_STEPS_FOR_RINGS
         for steps in range(1, _MOST_PILOT_STEPS + 1):
             self.problem.report_progress(self.start_share * steps / (steps + 2))
-            if self._admm_step(state, denoise, 1.0) < _PILOT_TOLERANCE and steps >= fewest:
+            before = state["clean"]
+            self._admm_step(state, denoise, 1.0)
+            if steps >= fewest and self._change(before, state["clean"]) < _PILOT_TOLERANCE:
                 break
         return state
 
@@ -138,7 +141,9 @@ class Nlctf(Method[NlctfOptions]):
             clean = self._shrunk(noisy, state["matches"])
             return self._smoothed(clean, clean, _LIGHT_TV, state["dual"])
 
-        return {"change": self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)}
+        before = state["clean"]
+        self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)
+        return {"change": self._change(before, state["clean"])}
 
     def _shrunk(self, noisy: Array, matches: Array) -> Array:
         cubes = (self.device, noisy, self._layout, matches, self._sigma)
@@ -146,17 +151,22 @@ class Nlctf(Method[NlctfOptions]):
             return kbr_shrink(*cubes, KbrPenalty.balanced(_KBR_ALPHA, self.options.sweeps), _KBR_CUT)
         return hosvd_shrink(*cubes, CUTS)
 
-    def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> float:
-        """Eqs. 13a to 13c. Returns how far the clean image moved, as an RMS in units of the noise."""
+    def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> None:
+        """Eqs. 13a to 13c."""
         before = state["clean"]
-        self._fit.step(state, before - state["feedback"], RHO * self._certainty, RHO, steps=1)
+        self._fit.step(state, before - state["feedback"], self._rho, RHO, steps=1)
         noisy = state["image"] + state["feedback"]
         if relaxation != 1:
             noisy += (relaxation - 1) * (state["image"] - before)
         state["clean"] = denoise(noisy)
         state["feedback"] = noisy - state["clean"]
-        moved = state["clean"] - before
-        return float(((moved * moved).sum(axis=0) * self._certainty).mean()) ** 0.5
+
+    def _change(self, before: Array, after: Array) -> float:
+        """How far the image moved, as an RMS in units of the noise."""
+        moved = after - before
+        moved *= moved
+        moved *= self._certainty
+        return (float(moved.sum()) / self._certainty.size) ** 0.5
 
     def _smoothed(self, image: Array, guide: Array, tv: AdaptiveTv, dual: Array) -> Array:
         """Joint TV that lets go where `guide` has edges, and holds on where they ring."""

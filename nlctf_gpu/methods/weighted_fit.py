@@ -5,9 +5,11 @@ import numpy as np
 from ..projection.system import System
 from ..support.arrays import Array
 from .base import Problem, State
+from .line_search import Line
 from .rays import LinearRays, Rays, RayWeights
 
 _LEAST_CERTAINTY = 0.02  # of the typical pixel's
+_SEARCH = ("image", "descent", "direction", "response")
 
 
 class WeightedFit:
@@ -24,6 +26,8 @@ class WeightedFit:
     def __init__(self, system: System, rays: Rays, certainty: Array, damping: float = 1.0) -> None:
         self.system, self.device = system, system.device
         self.rays, self.certainty, self._damping = rays, certainty, damping
+        self._filters: dict[float, Array] = {}
+        self._scaled_for: object = None
 
     @staticmethod
     def certainty_of(system: System, weights: Array) -> Array:
@@ -49,39 +53,37 @@ class WeightedFit:
 
     def step(self, state: State, target: Array, rho: float | Array, typical_rho: float, steps: int) -> None:
         """`rho` is a number or a plane, and `typical_rho` is its value where the certainty is 1."""
-        projector = self.system.projector
-        with self.device.stage("data"):
-            image, descent = state["image"], state["descent"]
-            direction, response = state["direction"], state["response"]
-            residual = descent + rho * (target - image)
+        device, projector = self.device, self.system.projector
+        with device.stage("data"):
+            point = {name: device.asarray(state[name]) for name in _SEARCH}
+            plane = device.xp.full(target.shape[1:], rho, np.float32) if isinstance(rho, float | int) else rho
+            line = Line(device, self.rays.couples_planes, **point, target=device.asarray(target), rho=plane)
             # Only the target differs from the call before, so its last direction is searched again for free.
             for turn in range(steps + 1):
-                curved = response + rho * direction
-                curvature = self._dot(direction, curved) + 1e-30
-                length = self._dot(direction, residual) / curvature
-                image, descent = image + length * direction, descent - length * response
+                totals = line.totals(line.direction)
+                residual = line.advance(totals)
                 if turn < steps:
-                    residual -= length * curved
-                    guess = self._preconditioned(residual, rho, typical_rho)
-                    direction = guess - self._dot(guess, curved) / curvature * direction
-                    response = projector.back(self.rays.response(projector.forward(direction)))
-            state.update(image=image, descent=descent, direction=direction, response=response)
+                    guess = device.asarray(self._preconditioned(residual, rho, typical_rho))
+                    overlap = line.totals(guess)[:, 1] / (totals[:, 1] + 1e-30)
+                    guess -= overlap.reshape(-1, *[1] * (guess.ndim - 1)) * line.direction
+                    line.direction = guess
+                    line.response = projector.back(self.rays.response(projector.forward(guess)))
+            state.update({name: getattr(line, name) for name in _SEARCH})
 
     def _preconditioned(self, residual: Array, rho: float | Array, typical_rho: float) -> Array:
-        # Where the preconditioner matters, at low frequencies, the data term outweighs rho.
-        scale = ((3 * self.certainty + rho / typical_rho) / 4) ** -0.5
-        return self._deblurred(residual * scale, typical_rho) * scale
-
-    def _dot(self, a: Array, b: Array) -> Array:
-        """Left on the device, and one for each plane where the planes are separate problems."""
-        return (a * b).sum(axis=tuple(range(0 if self.rays.couples_planes else 1, a.ndim)), keepdims=True)
+        if self._scaled_for is not rho:
+            # Where the preconditioner matters, at low frequencies, the data term outweighs rho.
+            self._scaled_for, self._scale = rho, ((3 * self.certainty + rho / typical_rho) / 4) ** -0.5
+        return self._deblurred(residual * self._scale, typical_rho) * self._scale
 
     def _deblurred(self, image: Array, rho: float) -> Array:
         """The inverse of H'H + rho, as if H'H were the same convolution everywhere, within each slice."""
         device, (rows, columns) = self.device, self.system.grid.shape[-2:]
         shape, response = self.system.keep("point response", lambda: _point_response(self.system))
+        if rho not in self._filters:
+            self._filters[rho] = 1 / (self._damping * response + rho)
         spectrum = device.rfftn(image, shape)
-        spectrum *= 1 / (self._damping * response + rho)
+        spectrum *= self._filters[rho]
         return device.irfftn(spectrum, shape)[..., :rows, :columns]
 
 
@@ -90,9 +92,8 @@ def _point_response(system: System) -> tuple[tuple[int, int], Array]:
 
     rows, columns = (next_fast_len(side + side // 8, real=True) for side in system.grid.shape[-2:])
     frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
-    frequency = np.hypot(
-        frequency, 0.3 / max(system.grid.shape[-2:])
-    )  # a finite image has a finite response at 0
+    lowest = 0.3 / max(system.grid.shape[-2:])  # a finite image has a finite response at 0
+    frequency = np.hypot(frequency, lowest)
     response = (
         system.gain / system.centre_response / (np.pi * frequency) * np.maximum(np.sinc(frequency) ** 4, 0.2)
     )

@@ -1,0 +1,17 @@
+// Planes cut into chunks, one a task, for the arithmetic of conjugate gradients.
+#include "common.h"
+
+// body(place, place in its plane, read, write) for every value of a task's chunk, a pack at a time where one fits.
+template <class Body>
+INLINE void for_chunk(int task, int chunks, int chunk_length, int length, Body body) {
+    const long long plane = (long long)(task / chunks) * length;
+    const int begin = task % chunks * chunk_length, count = smaller(chunk_length, length - begin);
+    const int whole = count / LANES * LANES;
+    FOR_PACKS(i, 0, whole)
+        body(plane + begin + i, begin + i, [](const float* at) { return load(at); }, [](float* at, Pack value) { store(at, value); });
+    FOR_EACH(i, count - whole) {  // the other lanes read zeros
+        body(plane + begin + whole + i, begin + whole + i,
+             [](const float* at) { return zero_unless(lane_indices(0) == 0, splat(*at)); },
+             [](float* at, Pack value) { *at = *(const float*)&value; });
+    }
+}
