@@ -92,7 +92,7 @@ def pixel_mm(size: int = 256) -> float:
 
 def scan(size: int = 256, photons: float | None = 1250, seed: int = 0) -> nl.Scan:
     """Poisson counts of `photons` a bin through air, or no noise for None."""
-    sinogram = _line_integrals(size)
+    sinogram = line_integrals(size)
     if photons is not None:
         counts = np.random.default_rng(seed).poisson(photons * np.exp(-sinogram))
         sinogram = np.log(photons / np.maximum(counts, 0.5))
@@ -100,9 +100,9 @@ def scan(size: int = 256, photons: float | None = 1250, seed: int = 0) -> nl.Sca
     return nl.Scan(sinogram.astype(np.float32), geometry(size), photons=flat, bins_kev=BIN_EDGES_KEV)
 
 
-def truth(size: int = 256) -> np.ndarray:
+def truth(size: int = 256, parts: tuple[Ellipse, ...] = TRUNK, bins_kev: tuple = BIN_EDGES_KEV) -> np.ndarray:
     """1/cm as (channel, row, column), averaged over each pixel."""
-    return np.tensordot(_attenuation(), _densities(size), 1).astype(np.float32)
+    return np.tensordot(_attenuation(bins_kev), _densities(size, parts), 1).astype(np.float32)
 
 
 def halo(volume: np.ndarray) -> float:
@@ -111,7 +111,7 @@ def halo(volume: np.ndarray) -> float:
     It is the fifth percentile, as a share of that value.
     """
     size = volume.shape[-1]
-    tissue, bone, _ = _densities(size)
+    tissue, bone, _ = _densities(size, TRUNK)
     beside = np.isclose(tissue, _TISSUE[0]) & (distance_transform_edt(bone < 1e-9) <= 3)
     return float(1 - np.percentile(volume.mean(axis=0)[beside] / truth(size).mean(axis=0)[beside], 5))
 
@@ -138,20 +138,23 @@ def _pixel_centres(size: int) -> np.ndarray:
 
 
 @cache
-def _attenuation() -> np.ndarray:
+def _attenuation(bins_kev: tuple) -> np.ndarray:
     """cm^2/g as (channel, material). Each bin has one value, so the beam does not harden."""
     pure = np.eye(3, dtype=np.float32)[:, None].repeat(3, axis=1)
     phantom = nl.MaterialMaps(pure, ("soft tissue", "bone", "iodine"), 1.0, units=("g/ml",) * 3)
-    return nl.true_images(phantom, bins_kev=BIN_EDGES_KEV).volume[:, 0].astype(float)
+    spectrum = nl.tube_spectrum(bins_kev[-1] + 15) if bins_kev[-1] > BIN_EDGES_KEV[-1] else None
+    return nl.true_images(phantom, bins_kev=bins_kev, spectrum=spectrum).volume[:, 0].astype(float)
 
 
 @cache
-def _densities(size: int) -> np.ndarray:
-    return sum(np.multiply.outer(np.subtract(e.made_of, e.within), e.coverage(size)) for e in TRUNK)
+def _densities(size: int, parts: tuple[Ellipse, ...]) -> np.ndarray:
+    return sum(np.multiply.outer(np.subtract(e.made_of, e.within), e.coverage(size)) for e in parts)
 
 
 @cache
-def _line_integrals(size: int) -> np.ndarray:
+def line_integrals(
+    size: int, parts: tuple[Ellipse, ...] = TRUNK, bins_kev: tuple = BIN_EDGES_KEV
+) -> np.ndarray:
     """An element counts the photons of all its rays, so these are averaged before the logarithm."""
     beam = geometry(size)
     rays = size * RAYS_AN_ELEMENT
@@ -160,7 +163,7 @@ def _line_integrals(size: int) -> np.ndarray:
     normals, distances = np.radians(beam.angles_deg)[:, None] - fan, beam.source_to_origin_mm * np.sin(fan)
     masses = sum(
         np.multiply.outer(np.subtract(e.made_of, e.within), e.chords_mm(normals, distances) / 10)
-        for e in TRUNK
+        for e in parts
     )
-    passed = np.exp(-np.tensordot(_attenuation(), masses, 1))
+    passed = np.exp(-np.tensordot(_attenuation(bins_kev), masses, 1).clip(max=100))
     return -np.log(passed.reshape(len(passed), beam.views, size, RAYS_AN_ELEMENT).mean(axis=-1))

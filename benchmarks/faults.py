@@ -16,7 +16,10 @@ _WATER = (1.0, 0, 0)
 _FILLINGS = ((1, 0.1, 0), (1, 0.3, 0), (1, 0.6, 0), (1, 0, 0.005), (1, 0, 0.015), (1.1, 0, 0))
 CYLINDER = (
     Ellipse(0j, (15, 15), _WATER, within=(0, 0, 0)),
-    *(Ellipse(9 * np.exp(1j * (turn + 0.2)), (2.2, 2.2), made, _WATER) for turn, made in enumerate(_FILLINGS)),
+    *(
+        Ellipse(9 * np.exp(1j * (turn + 0.2)), (2.2, 2.2), made, _WATER)
+        for turn, made in enumerate(_FILLINGS)
+    ),
 )
 OBJECTS = {"trunk": ellipses.TRUNK, "centred cylinder": CYLINDER}
 PINS = (Ellipse(4 - 3j, (1, 1), (0, 400, 0)), Ellipse(-3 + 2j, (1, 1), (0, 400, 0)))
@@ -71,10 +74,14 @@ def spoiled(counts: np.ndarray, seed: int = 0) -> dict[str, np.ndarray]:
     return {
         "dropouts": counts * (random.random(counts.shape) > 0.001),
         "an element drops out": counts * ~(for_a_while & (element == detectors * 2 // 3)),
-        "direct hits": counts + (random.random(counts.shape) < 0.002) * random.uniform(0.3, 1, counts.shape) * PHOTONS,
-        "an element flickers": counts * (1 + 0.3 * (random.random((views, 1)) < 0.4) * (element == detectors // 3)),
+        "direct hits": counts
+        + (random.random(counts.shape) < 0.002) * random.uniform(0.3, 1, counts.shape) * PHOTONS,
+        "an element flickers": counts
+        * (1 + 0.3 * (random.random((views, 1)) < 0.4) * (element == detectors // 3)),
         "a chip dims for a while": counts * (1 - 0.3 * (for_a_while & in_a_chip)),
-        "a spoiled view": np.where(np.arange(views)[:, None] == views // 5, np.roll(counts, detectors // 8, 2), counts),
+        "a spoiled view": np.where(
+            np.arange(views)[:, None] == views // 5, np.roll(counts, detectors // 8, 2), counts
+        ),
         "a flat 20% too bright": counts / 1.2,
         "the tube falls by 10%": counts * (1 - 0.1 * view),
         "the flux jitters by 3%": counts * random.normal(1, 0.03, (views, 1)),
@@ -103,14 +110,20 @@ def error_beside_pins(subject: Subject, **settings) -> tuple[float, np.ndarray]:
 def many_channels(size: int = 96, channels: int = 200, photons: float = 150) -> tuple[nl.Scan, np.ndarray]:
     """The trunk in narrow bins from 25 to 65 keV, and its true images."""
     edges = tuple(np.linspace(25, 65, channels + 1))
-    counts = np.random.default_rng(0).poisson(photons * np.exp(-ellipses.line_integrals(size, bins_kev=edges)))
+    counts = np.random.default_rng(0).poisson(
+        photons * np.exp(-ellipses.line_integrals(size, bins_kev=edges))
+    )
     sinogram = np.log(photons / (counts + 0.5)).astype(np.float32)
-    return nl.Scan(sinogram, ellipses.geometry(size), photons=photons, bins_kev=edges), ellipses.truth(size, bins_kev=edges)
+    return nl.Scan(sinogram, ellipses.geometry(size), photons=photons, bins_kev=edges), ellipses.truth(
+        size, bins_kev=edges
+    )
 
 
 def iodine_edge_kept(volume: np.ndarray, truth: np.ndarray) -> float:
     """The step between the five channels on either side of the K-edge, in the iodine insert."""
-    spectra = [v[:, ellipses.TRUNK[3].coverage(truth.shape[-1]) > 0.999].mean(axis=1) for v in (volume, truth)]
+    spectra = [
+        v[:, ellipses.TRUNK[3].coverage(truth.shape[-1]) > 0.999].mean(axis=1) for v in (volume, truth)
+    ]
     edge = int(np.diff(spectra[1]).argmax())
     found, true = (s[edge + 2 : edge + 7].mean() - s[edge - 5 : edge].mean() for s in spectra)
     return float(found / true)
@@ -141,7 +154,13 @@ def _print_channels(_: int, __: int) -> None:
     (scan, truth), few = many_channels(), many_channels(channels=8, photons=150 * 25)[0]
     runs = [[nl.reconstruct(each) for each in (scan, few)] for _ in range(3)]
     seconds = np.min([[result.timings["total"] for result in pair] for pair in runs], axis=0)
-    solver = np.min([[sum(r.timings.get(s, 0) for s in ("data", "cubes", "matching", "tv")) for r in pair] for pair in runs], axis=0)
+    solver = np.min(
+        [
+            [sum(r.timings.get(s, 0) for s in ("data", "cubes", "matching", "tv")) for r in pair]
+            for pair in runs
+        ],
+        axis=0,
+    )
     volume, fbp = runs[0][0].volume, nl.reconstruct(scan, "fbp").volume
     print(
         f"200 channels: RMSE {nl.rmse(volume, truth).mean() / nl.rmse(fbp, truth).mean():.2f} of FBP's, iodine edge "
