@@ -72,7 +72,9 @@ class _OpenJob:
 
     def close(self) -> None:
         self._stages.close()
-        if self.is_over:
+        if self.is_over and self.job.status == "failed":
+            self._progress.give_up(self.job.slices - self._counted)
+        elif self.is_over:
             self._count(self.job.slices - self._counted, worked=False)
 
 

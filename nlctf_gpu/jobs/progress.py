@@ -19,7 +19,7 @@ class Progress:
 
     def __init__(self, label: str, slices: int, *, shown: bool = True) -> None:
         self._label, self._total, self._shown = label, slices, shown
-        self._slices = self._unworked = 0
+        self._slices = self._unworked = self._given_up = 0
         self._position = 0.0
         self._started = self._logged = time.monotonic()
         is_watched = shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
@@ -39,6 +39,10 @@ class Progress:
                 self._bar.n = self._bar.last_print_n = self._slices
         self.reach(0)
 
+    def give_up(self, count: int) -> None:
+        self._given_up += count
+        self.add_slices(count, worked=False)
+
     def reach(self, unfinished_slices: float) -> None:
         """Show this much beyond the slices that are counted. It never goes back."""
         self._position = min(max(self._position, self._slices + unfinished_slices), self._total)
@@ -49,7 +53,10 @@ class Progress:
             self._log()
 
     def _count(self) -> str:
-        return f"{self._slices}/{self._total} slices" if self._total > 1 else ""
+        lost = f", {self._given_up} given up" * bool(self._given_up)
+        return (
+            f"{self._slices - self._given_up}/{self._total} slices{lost}" if self._total > 1 or lost else ""
+        )
 
     def tick(self) -> None:
         """Show that time passes while workers are busy."""

@@ -38,7 +38,7 @@ class Plan:
         self.geometry, self.channels, self.settings = geometry, channels, settings
         self._method_type = settings.method_type
         is_cone = isinstance(geometry, ConeBeam)
-        is_deep = isinstance(settings.options, NlctfOptions) and getattr(settings.options, "depth", 0) > 1
+        is_deep = isinstance(settings.options, NlctfOptions) and settings.options.depth > 1
         self.is_volume = is_cone or (is_deep and rows is not None)
         _require_suitable(settings, is_cone, rows, self.is_volume)
         depth = settings.slices if is_cone else rows

@@ -169,7 +169,7 @@ def test_a_scan_that_changes_in_mid_run_gives_no_result(tmp_path):
             "reconstruct", scan, "-o", tmp_path / "out.h5", "--method=sart", "--iterations=2"
         )
     assert code == 2
-    assert "changed while" in err
+    assert "changed while" in err and "1/2 slices, 1 given up" in err
     assert not (tmp_path / "out.h5").exists()
 
 
