@@ -25,7 +25,7 @@ from .resampling import framed, sheared, widened, widening
 _MOST_CHANNELS = 4  # in one launch
 _RUN = 32
 _SPARE_VALUES = 32  # the host reads whole registers
-STACK_KERNEL = Kernel("stack_pillars", (("RUN", _RUN),), threads=256)
+STACK_KERNEL = Kernel("stack_pillars", (("TASK_PILLARS", _RUN),), threads=256)
 
 
 class Blocks(NamedTuple):
