@@ -152,10 +152,10 @@ __device__ constexpr int run_of(int) { return 1; }
 template <int RUN>
 INLINE void copy_run(float* to, const float* from) { *to = *from; }
 
-// out[row][j] = in[row][order_of(row)[j]], for whole rows of WIDTH values.
-template <int WIDTH, class Order>
+// out[row][j] = in[row][order_of(row)[j]], for whole rows of VALUES_A_ROW values.
+template <int VALUES_A_ROW, class Order>
 INLINE void team_permute(float* out, const float* in, int rows, Order order_of) {
-    team_packs(0, rows, 0, WIDTH, [&](int row, int j) { out[row * WIDTH + j] = in[row * WIDTH + order_of(row)[j]]; });
+    team_packs(0, rows, 0, VALUES_A_ROW, [&](int row, int j) { out[row * VALUES_A_ROW + j] = in[row * VALUES_A_ROW + order_of(row)[j]]; });
     team_sync();
 }
 

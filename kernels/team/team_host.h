@@ -118,24 +118,24 @@ INLINE void copy_run(float* to, const float* from) {
     static_assert(RUN <= 2 * PART, "two copies must cover the run");
 }
 
-// out[row][j] = in[row][order_of(row)[j]], for whole rows of WIDTH values.
-template <int WIDTH, class Order>
+// out[row][j] = in[row][order_of(row)[j]], for whole rows of VALUES_A_ROW values.
+template <int VALUES_A_ROW, class Order>
 INLINE void team_permute(float* UNALIASED out, const float* UNALIASED in, int rows, Order order_of) {
-    for (int row = 0; row < rows; ++row, out += WIDTH, in += WIDTH) {
+    for (int row = 0; row < rows; ++row, out += VALUES_A_ROW, in += VALUES_A_ROW) {
         const int* order = order_of(row);
 #if defined(__AVX512F__) && !defined(__clang__)
-        if constexpr (WIDTH <= 4 * LANES) {  // one instruction picks from two registers
-            const auto part = [&](int i) { return load(in + (i * LANES < WIDTH ? i * LANES : 0)); };
+        if constexpr (VALUES_A_ROW <= 4 * LANES) {  // one instruction picks from two registers
+            const auto part = [&](int i) { return load(in + (i * LANES < VALUES_A_ROW ? i * LANES : 0)); };
             const Pack a = part(0), b = part(1), c = part(2), d = part(3);
-            UNROLL for (int j = 0; j < WIDTH; j += LANES) {
+            UNROLL for (int j = 0; j < VALUES_A_ROW; j += LANES) {
                 const IntPack from = *(const IntPack*)(order + j);
                 const Pack low = __builtin_shuffle(a, b, from);
-                store(out + j, WIDTH <= 2 * LANES ? low : from < 2 * LANES ? low : __builtin_shuffle(c, d, from));
+                store(out + j, VALUES_A_ROW <= 2 * LANES ? low : from < 2 * LANES ? low : __builtin_shuffle(c, d, from));
             }
             continue;
         }
 #endif
-        for (int j = 0; j < WIDTH; ++j) out[j] = in[order[j]];
+        for (int j = 0; j < VALUES_A_ROW; ++j) out[j] = in[order[j]];
     }
 }
 
