@@ -43,13 +43,11 @@ def modules_behind(method: str) -> set[Path]:
         set(),
         [*(Path(inspect.getfile(base)) for base in classes), _PACKAGE / "solver/engine.py"],
     )
-    of_methods = {Path(inspect.getfile(each)) for each in METHODS.values()}
     while pending:
         path = pending.pop()
         if path.is_file() and path not in found and not any(map(path.is_relative_to, _LEFT_OUT)):
             found.add(path)
-            imported = set(_candidates_imported_by(path)) if path.is_relative_to(_PACKAGE) else set()
-            pending += imported if path.parent.name == "methods" else imported - of_methods
+            pending += _candidates_imported_by(path) if path.is_relative_to(_PACKAGE) else []
     return found
 
 

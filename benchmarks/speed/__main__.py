@@ -9,20 +9,24 @@ import psutil
 from nlctf_gpu.devices.cpu import processor_name
 
 from ..experiment import Experiment, names_from, parser
-from ..store import results_folder
-from . import footprint, kernels, methods, peer, targets
+from ..store import MissingData, results_folder
+from . import footprint, kernels, methods, peers, release, targets
 from .bench import Bench
 
 PARTS = {
+    "whole": release.report_whole,
+    "paper": release.report_paper,
+    "host": release.report_host,
+    "cores": targets.report_cores,
+    "astra": targets.report_astra,
+    "svmbir": peers.report_svmbir,
     "methods": methods.report,
     "kernels": kernels.report,
-    "targets": targets.report,
-    "cores": targets.report_cores,
     "footprint": footprint.report,
     "scaling": footprint.report_scaling,
-    "peer": peer.report,
+    "bm4d": peers.report_bm4d,
 }
-_ON_A_GPU = ["methods", "kernels", "peer"]
+_ON_A_GPU = ["methods", "kernels"]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -49,7 +53,10 @@ def main(argv: list[str] | None = None) -> None:
     experiment.say(f"Case: {bench.case.name}. Device: {bench.device.description}.")
     path = results_folder() / ("speed-quick.json" if experiment.quick else "speed.json")
     for part in experiment.arguments.parts or (PARTS if bench.device.name == "cpu" else _ON_A_GPU):
-        PARTS[part](bench)
+        try:
+            PARTS[part](bench)
+        except MissingData as missing:
+            experiment.say(f"The part `{part}` is not measured: {missing}.")
         path.write_text(json.dumps(bench.record, indent=1))
 
 

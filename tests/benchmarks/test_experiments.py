@@ -110,7 +110,7 @@ def test_a_run_is_repeated_only_when_something_changed(monkeypatch, capsys):
 def test_a_methods_fingerprint_covers_its_code_and_not_the_other_methods():
     names = {f"{path.parent.name}/{path.stem}" for path in modules_behind("nlctf-paper")}
     assert {"methods/nlctf_paper", "methods/sart", "priors/cubes", "projection/builtin"} <= names
-    assert "methods/nlctf" not in names
+    assert "methods/sscmf" not in names
 
 
 @pytest.mark.parametrize("optimum", [0.07, 0.9, 1.0, 1.2, 11.0])

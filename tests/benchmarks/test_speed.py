@@ -33,10 +33,28 @@ def test_the_quick_run_records_every_stage(tmp_path, monkeypatch):
     pytest.importorskip("astra")
     monkeypatch.setenv("NLCTF_BENCHMARK_RESULTS", str(tmp_path))
     monkeypatch.setattr(METHODS["nlctf"], "iterations", 1)
-    main(["--quick", "--device=cpu", "--methods=fbp,tv,nlctf", "--parts=methods,kernels,targets"])
+    main(["--quick", "--device=cpu", "--methods=fbp,tv,nlctf", "--parts=methods,kernels,astra,cores"])
     record = json.loads((tmp_path / "speed-quick.json").read_text())
     _, tv, nlctf = record["Table III"]
     assert (tv["paper: regulariser"], nlctf["paper: data term"]) == ("1.64", "114.58")
     assert "cubes" in nlctf["regulariser"] and "tv" in tv["regulariser"]
-    assert [len(record[title]) for title in ("Cube updates", "Speed on the CPU")] == [2, 4]
+    assert [len(record[title]) for title in ("Cube updates", "Beside ASTRA", "Two threads against one")] == [
+        2,
+        1,
+        1,
+    ]
     assert record["host"]["processor"] and record["versions"]["numpy"] == np.__version__
+
+
+@pytest.mark.slow
+def test_the_release_is_timed_from_the_history(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("NLCTF_BENCHMARK_RESULTS", str(tmp_path))
+    main(["--quick", "--device=cpu", "--parts=host"])
+    if "git does not find" in capsys.readouterr().out:
+        pytest.skip("this is no clone with the history")
+    (row,) = json.loads((tmp_path / "speed-quick.json").read_text())[
+        "Host time for one slice, over release 0.2.0's"
+    ]
+    assert (
+        row["measured"] > 0 and '"0.2.0"' in next(tmp_path.glob("cache/*/nlctf_gpu/version.py")).read_text()
+    )
