@@ -205,5 +205,6 @@ def _projection(
 
 
 def _upper_share(values: np.ndarray) -> float:
-    """The highest mean over an eighth of the values, in their order, which noise alone does not lift."""
-    return max(float(part.mean()) for part in np.array_split(values.ravel(), min(8, values.size)))
+    """The highest mean over a sixteenth of the last axis, which noise alone does not lift."""
+    values = values.reshape(-1, values.shape[-1]).mean(axis=0)
+    return max(float(part.mean()) for part in np.array_split(values, min(16, values.size)))

@@ -10,6 +10,10 @@ _PLACEHOLDERS = {"path": "FILE", "int": "N", "float": "X"}
 
 
 class PlainCommand(TyperCommand):
+    def get_short_help_str(self, limit: int = 45) -> str:
+        """The whole first line, which the list of commands then wraps."""
+        return (self.help or "").partition("\n")[0]
+
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [re.sub(r"[{}]", "", piece).upper() for piece in super().collect_usage_pieces(ctx)]
 

@@ -94,8 +94,8 @@ def describe_fit(estimates: Mapping[str, Any]) -> dict[str, str]:
     """What a reconstruction changed in its data, and how well it explains them."""
     found, lines = estimates.get("corrections", {}), {}
     if "air_levels" in found:
-        low, high = found["air_levels"]
-        lines["air"] = f"read {low:.3g} to {high:.3g} beside the object, and was shifted to 0 in each view"
+        levels = " to ".join(dict.fromkeys(f"{level:.3g}" for level in found["air_levels"]))
+        lines["air"] = f"read {levels} beside the object, and was shifted to 0 in each view"
     if any(found.get("gain_spreads", ())):
         least, most = (100 * bound(found["gain_spreads"]) for bound in (min, max))
         span = " to ".join(dict.fromkeys(f"{share:.2g}" for share in (least, most)))

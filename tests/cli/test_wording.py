@@ -20,6 +20,10 @@ def test_help_names_no_python_type(command):
     assert re.findall(r"<\w+[^>]*>|list\[|\{\w+\}", out) == []
 
 
+def test_the_list_of_commands_cuts_no_description_short():
+    assert "..." not in nlctf("--help").out.partition("Commands:")[2]
+
+
 def test_sizes_take_the_unit_that_suits_them():
     sizes = {0: "0 bytes", 999: "999 bytes", 55_300: "55.3 kB", 999_600: "1 MB", 2**31: "2.15 GB"}
     assert {size: size_text(size) for size in sizes} == sizes

@@ -24,7 +24,7 @@ Window = tuple[float, float]
 PANEL_INCHES = 3.2
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _DOTS_PER_INCH = 160  # so that a panel shows about 512 pixels
-_LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 1.3, 0.65, 0.55  # inches about a panel, for its axes and colour bar
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 1.45, 0.65, 0.55  # inches about a panel, for its axes and colour bar
 _HEADING = 0.35
 
 
