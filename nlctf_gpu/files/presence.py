@@ -43,7 +43,7 @@ def linked_file(file: h5py.File, linked: str) -> Path:
 def find_holes(data: h5py.Dataset, depth: int = 0) -> list[Hole]:
     """The parts that were never written, or whose source is gone. This also loads the dataset's filters."""
     _require_filters(data)
-    if data.size <= 1 or re.search(r"(valid|mask)\w*$", data.name):  # a mask may be written only where set
+    if data.size <= 1 or re.search(r"(valid|mask)[^/]*$", str(data.name)):  # may be written only where set
         return []
     if data.is_virtual:
         return list(_virtual_holes(data, depth))
@@ -95,9 +95,11 @@ def _virtual_holes(data: h5py.Dataset, depth: int) -> Iterator[Hole]:
                     files[source.file_name] = handles.enter_context(h5py.File(path, "r"))
             if cause := _fault_of(source, files.get(source.file_name), depth):
                 yield Hole(along, cause)
-    # The last two axes may have gaps between a detector's modules, but no frame or channel may be left out.
-    for axis in range(max(1, data.ndim - 2)):
-        if not mapped[axis].all():
+    # Frames may have gaps between a detector's modules, but no view or channel may be left out.
+    across_frames = 1 if data.name == "/sinogram" else 2
+    for axis in range(data.ndim):
+        is_gap = axis >= max(1, data.ndim - across_frames) and mapped[axis][[0, -1]].all()
+        if not mapped[axis].all() and not is_gap:
             along = tuple(~marks if i == axis else np.ones_like(marks) for i, marks in enumerate(mapped))
             yield Hole(along, "the virtual dataset has no source for that part")
 

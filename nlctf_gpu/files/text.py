@@ -158,7 +158,7 @@ def _named_column(path: PathLike, lines: list[tuple[int, str]], column: str) -> 
             delimiter == " " and any(len(row.cells) != len(header) for row in rows)
         ):
             continue  # a title, not a header
-        if all(delimiter not in line for _, line in below):
+        if named == [0] and all(delimiter not in line for _, line in below):
             continue
         for row in rows:
             if len(row.cells) > len(header) and _is_numeric(row.cells[len(header)]):

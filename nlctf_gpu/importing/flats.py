@@ -135,5 +135,7 @@ def _agreeing(total: np.ndarray, beam: float) -> np.ndarray:
     means = np.stack([stretch.mean(axis=1) for stretch in stretches], axis=1)
     excess = np.abs(means - np.median(means, axis=0))
     spread = np.maximum(1.48 * np.median(excess, axis=0), _noise(total) / stretches[-1].shape[1] ** 0.5)
+    if (total % 1 == 0).all():  # a few stray counts in a dark are noise too
+        spread = np.maximum(spread, 1 / stretches[-1].shape[1])
     agrees = (excess <= np.maximum(_TOLERANCE * beam, _SIGMAS * spread)).all(axis=1)
     return agrees if agrees.any() else ~agrees

@@ -126,3 +126,38 @@ def test_toml_may_have_a_title_decimal_commas_and_semicolons(typed, content):
 def test_faulty_toml_gets_advice(typed, content, cause):
     with pytest.raises(nl.InputError, match=cause):
         text.read_toml(typed(content), ["pitch_mm"])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "view,angle (deg),Remarks\n0,0.5,checked\n1,-2,\n2,4.25,moved by 2\n",
+        "file;Angle;gradient\na1.tif;0,5;7\na2.tif;-2;7\na3.tif;4,25;7\n",
+        "Views\tFrames\tExposure\n3\t1\t500\nView\tAngle(deg)\tTime(s)\n1\t0.5\t0\n2\t-2\t1\n3\t4.25\t2\n",
+        "Start angle, step\n0.5, 2\n\nview, theta\n1, 0.5\n2, -2\n3, 4.25\n",
+        "Proj Angle (deg)\n1: 000.500\n2:-002.000\n3: 004.250\n",
+        "Angles, as measured\n0.5\n-2\n4.25\n",
+    ],
+)
+def test_the_column_of_angles_is_found(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    assert text.read_numbers(tmp_path / "a.csv", column="angle|theta").values.tolist() == [0.5, -2, 4.25]
+
+
+@pytest.mark.parametrize(
+    "content", ["view,angle\n0,\n1,\n2,\n", "view;angle\n0\n1\n2\n", "view,angle\n0,1\n1,\n"]
+)
+def test_view_numbers_are_not_taken_for_missing_angles(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(nl.InputError, match="a value is missing"):
+        text.read_numbers(tmp_path / "a.csv", column="angle")
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["a = " + "[" * 3000 + "]" * 3000, "a." * 3000 + "a = 1", "a = " + "9" * 400, "a = " + "9" * 5000],
+)
+def test_toml_beyond_all_reason_is_refused(tmp_path, content):
+    (tmp_path / "a.toml").write_text(content)
+    with pytest.raises(nl.InputError, match=r"nests|too many digits"):
+        text.read_toml(tmp_path / "a.toml")

@@ -181,3 +181,14 @@ def test_the_command_streams_blocks_of_rows_and_reports(saved, tmp_path, monkeyp
     for output in (tmp_path / "a.npy", spectrum):
         code, _, err = nlctf("import", tmp_path / "a.npy", *flags, "-o", output, "--overwrite")
         assert (code, "is also the input" in err) == (2, True)
+
+
+def test_channels_may_differ_in_angle_by_an_encoders_noise(tmp_path):
+    for name, shift in (("a", 0), ("noisy", 0.03), ("next turn", 360), ("between", 7.5)):
+        np.savez(tmp_path / name, sinogram=SINOGRAM[0], angles=GEOMETRY.angles_deg + shift, **LENGTHS)
+    assert (
+        nl.import_scan([tmp_path / f"{name}.npz" for name in ("a", "noisy", "next turn")]).geometry
+        == GEOMETRY
+    )
+    with pytest.raises(nl.InputError, match=r"by up to 7\.5 degrees.*--angles"):
+        nl.import_scan([tmp_path / "a.npz", tmp_path / "between.npz"])
