@@ -1,20 +1,36 @@
-"""Finding the detector offset from conjugate rays: lines that a scan measures from both ends."""
+"""Finding the detector's offset and tilt from conjugate rays."""
 
-from copy import copy
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, ParallelBeam, fan_angles, ray_distances_mm, ray_spacing_mm
+from ..datatypes.geometry import (
+    ConeBeam,
+    Geometry,
+)
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputError
-from ..raw import fill_masked
-from ..support.arrays import to_numpy
+from .conjugates import ConjugateRays
+from .conjugates import axis_column as axis_column
+from .planes import Planes
+from .planes import filled_channels as filled_channels
 
 _FEWEST_VIEWS = 8
 _FEWEST_DETECTORS = 16
 _UNRELATED = 0.5  # a mismatch above this is no match: independent values give 1
-_COARSE_STEPS = 48
+_SAMPLES = 96
+_FIRST_STEP_DEG, _FIRST_STEPS = 1.25, 4
+_LEAST_GAIN = 0.03  # the share by which a tilt must lower the mismatch
+
+
+class Alignment(NamedTuple):
+    """As in `ConeBeam`. A stack's row at height h has the offset `offset_mm - h * tan(tilt)`."""
+
+    offset_mm: float
+    tilt_deg: float
 
 
 def find_offset(scan: Scan) -> float:
@@ -22,16 +38,86 @@ def find_offset(scan: Scan) -> float:
 
     It needs half a turn or more. A full turn is the most accurate, since every ray has a conjugate.
     """
-    if not isinstance(scan, Scan):
-        raise InputError(f"find_offset takes a Scan, not {type(scan).__name__}")
-    geometry = scan.geometry
-    if geometry.views < _FEWEST_VIEWS or geometry.detectors < _FEWEST_DETECTORS:
-        raise InputError(
-            f"finding the offset takes at least {_FEWEST_VIEWS} views and {_FEWEST_DETECTORS} detectors"
-        )
+    _require_enough(scan)
+    if isinstance(scan.geometry, ConeBeam):
+        planes = Planes(scan)
+        heights_mm = planes.heights_mm[np.argsort(np.abs(planes.heights_mm))]
+        if not scan.geometry.is_helical:  # in the source's plane, opposite rays are the same line
+            heights_mm = np.r_[np.clip(0, *planes.rows_mm[[0, -1]]), heights_mm]
+        return float(np.median(_offsets(planes, heights_mm, enough=3)[1]))
     slices = np.unique(((scan.slices or 1) * np.array([0.25, 0.5, 0.75])).astype(int))
     sinogram = sum(filled_channels(slice_of(scan, index)).mean(axis=0) for index in slices)
-    offset_mm, mismatch = ConjugateRays(np.asarray(sinogram), geometry, samples=64).search()
+    return offset_of(np.asarray(sinogram), scan.geometry)
+
+
+def find_alignment(scan: Scan, rows_mm: Sequence[float] | np.ndarray | None = None) -> Alignment:
+    """The offset and the tilt together. It looks 5 degrees to either side of the geometry's tilt, which
+    stands unless another fits clearly better.
+
+    `rows_mm` are the rising heights of a stack's rows on the detector; by default they are centred, and as far
+    apart as the elements. A few dozen rows from the whole height suffice.
+    """
+    _require_enough(scan)
+    planes, pitch_mm = Planes(scan, rows_mm), scan.geometry.detector_pitch_mm
+    heights_mm, offsets_mm = _offsets(planes, planes.heights_mm)
+    if len(heights_mm) < 3:
+        return Alignment(float(offsets_mm.mean()), planes.tilt_deg)
+    # Offsets by plane would not give the tilt: a tilted row cuts a ball in a circle that is still centred.
+    pivot_mm = 0.0 if planes.is_helical else float(np.median(heights_mm))
+    lever = (scan.geometry.detectors if planes.is_helical else np.ptp(heights_mm) / pitch_mm) / 2
+
+    def offset_at(shift_mm: float, tilt_deg: float) -> float:
+        return shift_mm + pivot_mm * math.tan(math.radians(tilt_deg - planes.tilt_deg))
+
+    def mismatch(shift_mm: float, tilt_deg: float, blur: float) -> float:
+        offset_mm = offset_at(shift_mm, tilt_deg)
+        pairs = (ConjugateRays(*planes.at(height, offset_mm, tilt_deg), _SAMPLES) for height in heights_mm)
+        return float(np.mean([math.log(min(rays.mismatch(offset_mm, blur), 1.0) + 1e-6) for rays in pairs]))
+
+    level_mm = shift_mm = float(np.median(offsets_mm))
+    tilt_deg, step_deg, count = planes.tilt_deg, _FIRST_STEP_DEG, _FIRST_STEPS
+    while True:
+        elements = lever * math.radians(step_deg)  # how far a step moves the outer planes
+        blur = max(elements, 1.0)
+        tilt_deg = _lowest(partial(mismatch, shift_mm, blur=blur), tilt_deg, step_deg, count)
+        shift_mm = _lowest(partial(mismatch, tilt_deg=tilt_deg, blur=blur), shift_mm, blur * pitch_mm / 2, 1)
+        if elements < 0.5 and count == 1:
+            break
+        step_deg, count = step_deg / 2, 1
+    print("gain", mismatch(level_mm, planes.tilt_deg, 1.0) - mismatch(shift_mm, tilt_deg, 1.0), tilt_deg)
+    if mismatch(level_mm, planes.tilt_deg, 1.0) - mismatch(shift_mm, tilt_deg, 1.0) < _LEAST_GAIN:
+        return Alignment(level_mm, planes.tilt_deg)
+    return Alignment(offset_at(shift_mm, tilt_deg), tilt_deg)
+
+
+def _lowest(function: Callable[[float], float], middle: float, step: float, count: int) -> float:
+    """The best of `count` steps to either side, moved to the vertex of a parabola through its neighbours."""
+    values = [function(middle + i * step) for i in range(-count, count + 1)]
+    best = int(np.argmin(values))
+    if not 0 < best < 2 * count:
+        return middle + (best - count) * step
+    before, at, after = values[best - 1 : best + 2]
+    return middle + (best - count + (before - after) / (2 * (before - 2 * at + after))) * step
+
+
+def _offsets(planes: Planes, heights_mm: np.ndarray, enough: int | None = None) -> np.ndarray:
+    """The heights of the first planes that give an offset, and those offsets."""
+    found, errors = [], []
+    for height_mm in heights_mm:
+        try:
+            found.append((height_mm, offset_of(*planes.at(height_mm), samples=_SAMPLES)))
+        except InputError as error:
+            errors.append(error)
+        if len(found) == enough:
+            break
+    if not found:
+        raise errors[len(errors) // 2]
+    return np.array(found).T
+
+
+def offset_of(sinogram: np.ndarray, geometry: Geometry, samples: int = 360) -> float:
+    """`find_offset` for one (view, detector) array."""
+    offset_mm, mismatch = ConjugateRays(sinogram, geometry, samples=64).search()
     if np.isinf(mismatch):
         raise InputError(
             f"cannot find the offset: the angles span {np.ptp(geometry.angles_deg):.4g} degrees, so no ray "
@@ -42,148 +128,20 @@ def find_offset(scan: Scan) -> float:
             "cannot find the offset: opposite rays agree at no offset. Check the angles and the order of "
             "the axes, and that the slice shows the object"
         )
-    return ConjugateRays(np.asarray(sinogram), geometry, samples=360).refine(offset_mm)
-
-
-def axis_column(geometry: Geometry) -> float:
-    """The detector column, counted from 0, on which the rotation axis is seen."""
-    axis_mm = 0.0 if isinstance(geometry, ParallelBeam) else geometry.axis_offset_mm
-    offset = geometry.detector_offset_mm / geometry.detector_pitch_mm
-    return (geometry.detectors - 1) / 2 - offset + axis_mm / ray_spacing_mm(geometry)
-
-
-def filled_channels(scan: Scan, views: slice = slice(None)) -> np.ndarray:
-    """One slice's sinogram on the host, with masked rays interpolated."""
-    sinogram = to_numpy(scan.sinogram[:, views])
-    if scan.valid is None:
-        return sinogram.astype(np.float32, order="C", copy=False)
-    return fill_masked(sinogram, np.broadcast_to(scan.valid, scan.sinogram.shape)[:, views])
-
-
-class ConjugateRays:
-    """Compares the rays of one (view, detector) sinogram with their conjugates, on a grid of samples."""
-
-    def __init__(self, sinogram: np.ndarray, geometry: Geometry, samples: int) -> None:
-        self._samples, self._sharp = samples, _without_spikes(sinogram.astype(np.float32, copy=False))
-        self._blurred: dict[int, np.ndarray] = {}
-        self._turn(geometry)
-
-    def other_way(self) -> "ConjugateRays":
-        """The same sinogram with its angles negated."""
-        other = copy(self)
-        other._turn(replace(self._geometry, angles_deg=-self._geometry.angles_deg))
-        return other
-
-    def _turn(self, geometry: Geometry) -> None:
-        self._geometry = geometry
-        self._angles, order = _in_turning_order(geometry.angles_deg)
-        self._step = float(np.median(np.diff(self._angles))) if len(order) > 1 else 0.0
-        self.full_turn = 360 - np.ptp(self._angles) <= 2.5 * self._step
-        if self.full_turn:
-            self._angles, order = np.append(self._angles, self._angles[0] + 360), np.append(order, order[0])
-        self._views = order
-        # Half a step beyond each end is where the two ends of a half turn meet.
-        between = (self._angles[1:] + self._angles[:-1]) / 2
-        stride = -(-len(order) // self._samples)
-        ends = self._angles[[0, -1]] + np.array([-0.5, 0.5]) * self._step
-        self._probes = np.concatenate([between[::stride], [] if self.full_turn else ends])
-
-    def search(self) -> tuple[float, float]:
-        """The best offset in mm, from coarse steps down to a quarter of an element, and its mismatch."""
-        geometry = self._geometry
-        pitch = geometry.detector_pitch_mm
-        best = axis_column(geometry) + geometry.detector_offset_mm / pitch - (geometry.detectors - 1) / 2
-        reach = geometry.detectors * (0.45 if self.full_turn else 0.3)
-        step, count = 2 * reach / _COARSE_STEPS, _COARSE_STEPS // 2
-        while True:
-            # Nearest first, so that a tie goes to the smaller offset.
-            candidates = best + step * np.array(sorted(range(-count, count + 1), key=abs))
-            mismatches = [self.mismatch(elements * pitch, blur=step) for elements in candidates]
-            best = candidates[np.argmin(mismatches)]
-            if step <= 0.25:
-                return float(best * pitch), min(mismatches)
-            step, count = step / 2, 2
-
-    def refine(self, offset_mm: float) -> float:
-        """The vertex of a parabola through the mismatches close to an offset."""
-        for reach in (1.0, 0.5):
-            shifts = np.linspace(-reach, reach, 5) * self._geometry.detector_pitch_mm
-            mismatches = np.array([self.mismatch(offset_mm + shift, blur=1) for shift in shifts])
-            if np.isfinite(mismatches).all() and np.ptp(mismatches) > 0:
-                curvature, slope, _ = np.polyfit(shifts, mismatches, 2)
-                vertex = -slope / (2 * curvature) if curvature > 0 else shifts[mismatches.argmin()]
-                offset_mm += float(np.clip(vertex, shifts[0], shifts[-1]))
-        return offset_mm
-
-    def mismatch(self, offset_mm: float, blur: float) -> float:
-        """The squared difference of conjugate rays over their variance; infinite where there are none."""
-        try:
-            geometry = replace(self._geometry, detector_offset_mm=offset_mm)
-        except InputError:
-            return np.inf
-        distances, fan = ray_distances_mm(geometry), np.degrees(fan_angles(geometry))
-        overlap = min(-distances[0], distances[-1])
-        if overlap <= 0 or not self._step:
-            return np.inf
-        # Interpolation averages noise most halfway between elements. Positions in steps of the golden
-        # ratio meet all phases alike, so that no offset is favoured.
-        s = overlap * (2 * (np.arange(1, self._samples + 1) * 0.6180339887 % 1) - 1)
-        here, there = (np.interp(side, distances, np.arange(len(fan))) for side in (s, -s))
-        turn = 180 + np.interp(-s, distances, fan) - np.interp(s, distances, fan)
-        sinogram = self._blur(blur)
-        rays, has_ray = self._sample(sinogram, self._probes[:, None], here)
-        conjugates, has_conjugate = self._sample(sinogram, self._probes[:, None] + turn, there)
-        paired = has_ray & has_conjugate
-        if paired.sum() < self._samples / 2:
-            return np.inf
-        rays, conjugates = rays[paired], conjugates[paired]
-        variance = rays.var() + conjugates.var()
-        return float(np.mean((rays - conjugates) ** 2) / variance) if variance > 1e-12 else 1.0
-
-    def _blur(self, width: float) -> np.ndarray:
-        radius = max(1, round(width / 2))
-        if radius not in self._blurred:
-            self._blurred[radius] = _box_mean(_box_mean(self._sharp, radius), radius)
-        return self._blurred[radius]
-
-    def _sample(
-        self, sinogram: np.ndarray, angles: np.ndarray, elements: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Bilinear values, and where they can be trusted: near a view, or up to a step past the end."""
-        known = self._angles
-        start = known[0] - (0 if self.full_turn else self._step)
-        angles = angles - 360 * np.floor((angles - start) / 360)
-        view = np.clip(np.searchsorted(known, angles) - 1, 0, len(known) - 2)
-        gap = known[view + 1] - known[view]
-        along = (angles - known[view]) / gap
-        left = np.minimum(elements.astype(int), sinogram.shape[1] - 2)
-        across = elements - left
-        first, second = (
-            sinogram[row, left] * (1 - across) + sinogram[row, left + 1] * across
-            for row in (self._views[view], self._views[view + 1])
+    rays = ConjugateRays(sinogram, geometry, samples)
+    offset_mm = rays.refine(offset_mm)
+    if not rays.shows_an_object(offset_mm):
+        raise InputError(
+            "cannot find the offset: opposite rays share only a smooth shading, which says nothing of the "
+            "axis. Check that the slice shows the object, or give the offset"
         )
-        return first + along * (second - first), (np.abs(along - 0.5) <= 1.5) & (gap <= 4 * self._step)
+    return offset_mm
 
 
-def _in_turning_order(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct angles, rising from the widest gap on, and the views that have them."""
-    order = np.argsort(angles_deg % 360, kind="stable")
-    angles = angles_deg[order] % 360
-    gaps = np.diff(angles, prepend=angles[-1] - 360)
-    first = int(gaps.argmax())
-    distinct = np.roll(gaps, -first) > 0.05 * (360 - gaps[first]) / len(angles)
-    angles = (np.roll(angles, -first) - angles[first]) % 360 + angles[first]
-    return angles[distinct], np.roll(order, -first)[distinct]
-
-
-def _without_spikes(sinogram: np.ndarray) -> np.ndarray:
-    """The median of three along the detector: a bad column would match itself at the wrong offset."""
-    padded = np.pad(sinogram, ((0, 0), (1, 1)), mode="reflect")
-    left, right = padded[:, :-2], padded[:, 2:]
-    return np.clip(sinogram, np.minimum(left, right), np.maximum(left, right))
-
-
-def _box_mean(sinogram: np.ndarray, radius: int) -> np.ndarray:
-    from scipy.ndimage import uniform_filter1d
-
-    return uniform_filter1d(sinogram, 2 * radius + 1, mode="nearest")
+def _require_enough(scan: Scan) -> None:
+    if not isinstance(scan, Scan):
+        raise InputError(f"find_offset takes a Scan, not {type(scan).__name__}")
+    if scan.geometry.views < _FEWEST_VIEWS or scan.geometry.detectors < _FEWEST_DETECTORS:
+        raise InputError(
+            f"finding the offset takes at least {_FEWEST_VIEWS} views and {_FEWEST_DETECTORS} detectors"
+        )
