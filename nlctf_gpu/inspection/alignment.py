@@ -15,15 +15,14 @@ from ..datatypes.scan import Scan, slice_of
 from ..errors import InputError
 from .conjugates import ConjugateRays
 from .conjugates import axis_column as axis_column
-from .planes import Planes
-from .planes import filled_channels as filled_channels
+from .planes import Planes, filled_channels
 
 _FEWEST_VIEWS = 8
 _FEWEST_DETECTORS = 16
 _UNRELATED = 0.5  # a mismatch above this is no match: independent values give 1
 _SAMPLES = 96
 _FIRST_STEP_DEG, _FIRST_STEPS = 1.25, 4
-_LEAST_GAIN = 0.03  # the share by which a tilt must lower the mismatch
+_LEAST_GAIN = 0.01  # the share by which a tilt must lower the mismatch
 
 
 class Alignment(NamedTuple):
@@ -54,8 +53,8 @@ def find_alignment(scan: Scan, rows_mm: Sequence[float] | np.ndarray | None = No
     """The offset and the tilt together. It looks 5 degrees to either side of the geometry's tilt, which
     stands unless another fits clearly better.
 
-    `rows_mm` are the rising heights of a stack's rows on the detector; by default they are centred, and as far
-    apart as the elements. A few dozen rows from the whole height suffice.
+    `rows_mm` are the rising heights of a stack's rows on the detector; by default they are centred, and as
+    far apart as the elements. A few dozen rows from the whole height suffice.
     """
     _require_enough(scan)
     planes, pitch_mm = Planes(scan, rows_mm), scan.geometry.detector_pitch_mm
@@ -84,7 +83,6 @@ def find_alignment(scan: Scan, rows_mm: Sequence[float] | np.ndarray | None = No
         if elements < 0.5 and count == 1:
             break
         step_deg, count = step_deg / 2, 1
-    print("gain", mismatch(level_mm, planes.tilt_deg, 1.0) - mismatch(shift_mm, tilt_deg, 1.0), tilt_deg)
     if mismatch(level_mm, planes.tilt_deg, 1.0) - mismatch(shift_mm, tilt_deg, 1.0) < _LEAST_GAIN:
         return Alignment(level_mm, planes.tilt_deg)
     return Alignment(offset_at(shift_mm, tilt_deg), tilt_deg)

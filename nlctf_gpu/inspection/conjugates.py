@@ -76,7 +76,7 @@ class ConjugateRays:
         return offset_mm
 
     def shows_an_object(self, offset_mm: float) -> bool:
-        """Whether detail matches too. A smooth error of the flat is its own mirror image about some column."""
+        """Whether detail matches too. A smooth error of the flat mirrors itself about some column."""
         return self.mismatch(offset_mm, self._geometry.detectors / 64, of_detail=True) < _UNRELATED_DETAIL
 
     def mismatch(self, offset_mm: float, blur: float, *, of_detail: bool = False) -> float:

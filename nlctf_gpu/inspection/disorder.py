@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..datatypes.geometry import Geometry, ray_distances_mm
-from .alignment import ConjugateRays
+from .conjugates import ConjugateRays
 
 _BINS = 32  # across the detector: a feature stays within about one from view to view
 _LEAST_OVER_NOISE = 12.0  # in variance, with room for a detector that blurs its noise

@@ -10,8 +10,9 @@ from ..datatypes.geometry import Geometry, ParallelBeam
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputWarning
 from ..support.wording import channel_name
-from .alignment import ConjugateRays, filled_channels
+from .conjugates import ConjugateRays
 from .disorder import ChangingPart
+from .planes import filled_channels
 
 _MOST_VIEWS = 720
 _FEWEST_TO_COMPARE = 32  # views and detectors; below this, interpolation error hides everything else
@@ -55,7 +56,7 @@ def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
         )
     elif is_planar and not radians and min(sinogram.shape) >= _FEWEST_TO_COMPARE:
         geometry = replace(geometry, angles_deg=geometry.angles_deg[views])
-        yield from _disorder(sinogram, geometry) or _misalignment(sinogram, geometry)
+        yield from _disorder(sinogram, geometry) or misalignment(sinogram, geometry)
 
 
 def _radians(geometry: Geometry) -> str | None:
@@ -131,7 +132,7 @@ def _disorder(sinogram: np.ndarray, geometry: Geometry) -> list[str]:
     return []
 
 
-def _misalignment(sinogram: np.ndarray, geometry: Geometry) -> Iterator[str]:
+def misalignment(sinogram: np.ndarray, geometry: Geometry) -> Iterator[str]:
     """A wrong direction or offset, where correcting it makes opposite rays agree far better."""
     blur = geometry.detectors / 128
     rays = ConjugateRays(sinogram, geometry, _SAMPLES)

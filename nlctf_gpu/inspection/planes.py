@@ -27,7 +27,7 @@ _FEWEST_VIEWS = 8
 _NEUTRAL_SHARE = 0.21
 
 
-def filled_channels(scan: Scan, views: slice = slice(None)) -> np.ndarray:
+def filled_channels(scan: Scan, views: slice | np.ndarray = slice(None)) -> np.ndarray:
     """One slice's sinogram on the host, with masked rays interpolated."""
     sinogram = to_numpy(scan.sinogram[:, views])
     if scan.valid is None:

@@ -25,6 +25,7 @@ from ..inspection.statistics import (
     measure_statistics,
     sample_slices,
 )
+from ..inspection.volumes import check_rows
 from ..methods.base import Problem
 from ..methods.loop import Observer, Run, iterate
 from ..methods.material_statistics import material_statistics
@@ -91,6 +92,7 @@ class Engine:
         if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
             judged = read_slice(int(np.abs(row_heights_mm(geometry)).argmin()))
         check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
+        check_rows(geometry, scans, read_slice)
         statistics, settings = measure_statistics(scans, self._corrections), self.settings
         if settings.materials is None:
             return statistics
