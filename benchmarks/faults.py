@@ -163,8 +163,9 @@ def _print_channels(_: int, __: int) -> None:
     )
     volume, fbp = runs[0][0].volume, nl.reconstruct(scan, "fbp").volume
     print(
-        f"200 channels: RMSE {nl.rmse(volume, truth).mean() / nl.rmse(fbp, truth).mean():.2f} of FBP's, iodine edge "
-        f"{iodine_edge_kept(volume, truth):.0%}; over 8 channels, the solver takes {solver[0] / solver[1]:.2f} "
+        f"200 channels: RMSE {nl.rmse(volume, truth).mean() / nl.rmse(fbp, truth).mean():.2f} of FBP's, "
+        f"iodine edge {iodine_edge_kept(volume, truth):.0%}; "
+        f"over 8 channels, the solver takes {solver[0] / solver[1]:.2f} "
         f"and the whole call {seconds[0] / seconds[1]:.2f}"
     )
 

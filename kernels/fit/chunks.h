@@ -15,3 +15,11 @@ INLINE void for_chunk(int task, int chunks, int chunk_length, int length, Body b
              [](float* at, Pack value) { *at = *(const float*)&value; });
     }
 }
+
+// The total of every second value of `sums`, over the chunks of a task's plane or, if `planes` is not 0, of so many.
+INLINE float total_of(const float* sums, int task, int chunks, int planes) {
+    const float* first = sums + (planes ? 0 : task / chunks * chunks * 2);
+    Pack total = {};
+    FOR_EACH(i, larger(planes, 1) * chunks) total += zero_unless(lane_indices(0) == 0, splat(first[2 * i]));
+    return team_sum(total);
+}

@@ -1,13 +1,12 @@
-// Moves to the minimum along a direction. `totals` are those of line_sums.cu: a pair for each plane or, where
-// `totals_step` is 0, one for all.
+// Moves to the minimum along a direction. `sums` are the direction's own, from line_sums.cu.
 #include "chunks.h"
 
-KERNEL line_step(TASKS, const float* totals, int totals_step, const float* image, const float* target,
+KERNEL line_step(TASKS, const float* sums, int coupled_planes, const float* image, const float* target,
                  const float* descent, const float* direction, const float* response, const float* rho, int chunks,
                  int chunk_length, int length, float* new_image, float* new_descent, float* residual) {
     FOR_TASKS(task) {
-        const float* pair = totals + task / chunks * totals_step;
-        const float distance = pair[0] / (pair[1] + 1e-30f);
+        const float slope = total_of(sums, task, chunks, coupled_planes);
+        const float distance = slope / (total_of(sums + 1, task, chunks, coupled_planes) + 1e-30f);
         for_chunk(task, chunks, chunk_length, length, [&](long long i, int pixel, auto read, auto write) {
             const Pack moved = read(image + i) + distance * read(direction + i);
             const Pack left = read(descent + i) - distance * read(response + i);

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..materials.rays import attenuation_kernel
 from ..methods.cube_options import CubeOptions
-from ..methods.line_search import STEP_KERNEL, SUMS_KERNEL
+from ..methods.line_search import KERNELS
 from ..methods.nl_t_rpca import NlTRpcaOptions
 from ..methods.nlctf import MATCHED_COMPONENTS, VOLUME_CUBES, NlctfOptions
 from ..methods.nlctf_paper import NlctfPaperOptions
@@ -26,6 +27,7 @@ from ..priors.cubes import (
 from ..priors.dictionary import coding_kernel
 from ..priors.edges import weights_kernel
 from ..priors.groups import group_kernel
+from ..priors.overshoot import overshoot_kernel
 from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import Coupling, image_kernel, step_kernel
 from ..projection import cone, helix
@@ -50,6 +52,10 @@ class Entry:
 
 def _layout(options: CubeOptions) -> CubeLayout:
     return CubeLayout(options.patch, options.matches + 1, options.window, options.stride)
+
+
+def _whatever_the_channels(kernel: Kernel, channels: int) -> list[Kernel]:
+    return [kernel]
 
 
 _NLCTF, _TDL, _SSCMF = NlctfOptions(), TdlOptions(), SscmfOptions()
@@ -163,8 +169,20 @@ CATALOGUE = {
         Job(answers.sparse_code, 1e-4),
         Job(samples.sparse_code, _WITH_CUTS),
     ),
-    "line_sums": Entry(lambda channels: [SUMS_KERNEL], Job(lines.answer, 1e-5), Job(lines.sample, 1e-5)),
-    "line_step": Entry(lambda channels: [STEP_KERNEL], Job(lines.answer, 1e-5), Job(lines.sample, 1e-5)),
+    **{
+        name: Entry(partial(_whatever_the_channels, KERNELS[name]), Job(answer, 1e-5), Job(sample, 1e-5))
+        for name, answer, sample in (
+            ("line_sums", lines.answer, lines.sample),
+            ("line_step", lines.answer, lines.sample),
+            ("line_turn", lines.turn_answer, lines.sample),
+            ("feed_back", lines.feedback_answer, lines.feedback_sample),
+        )
+    },
+    "level_overshoot": Entry(
+        lambda channels: [overshoot_kernel(axes) for axes in (2, 3)],
+        Job(lines.overshoot_answer, 1e-5),
+        Job(lines.overshoot_sample, 1e-5),
+    ),
     "attenuate_rays": Entry(
         lambda channels: [attenuation_kernel(min(channels, spectral.MATERIALS))],
         Job(spectral.answer, 1e-5),

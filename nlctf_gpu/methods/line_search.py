@@ -1,4 +1,4 @@
-"""The arithmetic of a conjugate-gradient step, fused into two kernels."""
+"""The arithmetic of a step of ADMM and of its conjugate gradients, fused into a few kernels."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,29 @@ from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 
-SUMS_KERNEL, STEP_KERNEL = Kernel("line_sums", threads=256), Kernel("line_step", threads=256)
-_CHUNK = 8192  # values
+KERNELS = {name: Kernel(name, threads=256) for name in ("line_sums", "line_step", "line_turn", "feed_back")}
+_SHORTEST_CHUNK, _MOST_CHUNKS = 8192, 256
+
+
+def _chunking(plane: Array) -> dict[str, int]:
+    length = max(_SHORTEST_CHUNK, -(-plane.size // _MOST_CHUNKS))
+    return {"chunks": -(-plane.size // length), "chunk_length": length, "length": plane.size}
+
+
+def _launch(device: Device, name: str, planes: int, plane: Array, **arguments: Array) -> None:
+    chunking = _chunking(plane)
+    device.launch(KERNELS[name], planes * chunking["chunks"], **chunking, **arguments)
+
+
+def feed_back(
+    device: Device, noisy: Array, clean: Array, before: Array, weights: Array
+) -> tuple[Array, Array]:
+    """`noisy - clean`, and parts of the sum of `(clean - before)^2` under one plane of weights."""
+    feedback = device.xp.empty(noisy.shape, np.float32)
+    sums = device.xp.empty(len(noisy) * _chunking(weights)["chunks"], np.float32)
+    images = {"noisy": noisy, "clean": clean, "before": before, "weights": weights}
+    _launch(device, "feed_back", len(noisy), weights, **images, feedback=feedback, sums=sums)
+    return feedback, sums
 
 
 @dataclass
@@ -29,26 +50,35 @@ class Line:
     target: Array
     rho: Array
 
-    def totals(self, probe: Array) -> Array:
-        """(plane or 1, 2): the probe times the residual, and times the whole Hessian on the direction."""
-        sums = self.device.xp.empty((len(probe), self._chunks, 2), np.float32)
-        self._launch(SUMS_KERNEL, probe=probe, sums=sums)
-        return sums.reshape(1 if self.coupled else len(probe), -1, 2).sum(axis=1)
+    def sums(self, probe: Array) -> Array:
+        """Parts of the probe's products with the residual, and with the whole Hessian on the direction."""
+        sums = self.device.xp.empty((len(probe), _chunking(self.rho)["chunks"], 2), np.float32)
+        self._launch("line_sums", **self._arrays(), probe=probe, sums=sums)
+        return sums
 
-    def advance(self, totals: Array) -> Array:
-        """Move to the minimum, given the direction's own totals. Returns the residual there."""
+    def advance(self, sums: Array) -> Array:
+        """Move to the minimum, given the direction's own sums. Returns the residual there."""
         image, descent, residual = (self.device.xp.empty(self.image.shape, np.float32) for _ in range(3))
         outputs = {"new_image": image, "new_descent": descent, "residual": residual}
-        self._launch(STEP_KERNEL, totals=totals, totals_step=0 if self.coupled else 2, **outputs)
+        self._launch("line_step", **self._arrays(), **self._totals(sums), **outputs)
         self.image, self.descent = image, descent
         return residual
 
-    @property
-    def _chunks(self) -> int:
-        return -(-self.rho.size // _CHUNK)
+    def turned(self, sums: Array, guess: Array) -> Array:
+        """`guess`, less as much of the direction as makes it conjugate to that."""
+        turned = self.device.xp.empty(guess.shape, np.float32)
+        given = {"guess_sums": self.sums(guess), "guess": guess, "direction": self.direction}
+        self._launch("line_turn", **self._totals(sums), **given, turned=turned)
+        return turned
 
-    def _launch(self, kernel: Kernel, **others: Array) -> None:
-        names = ("image", "descent", "direction", "response", "target", "rho")
-        arrays = {name: getattr(self, name) for name in names}
-        sizes = {"chunks": self._chunks, "chunk_length": _CHUNK, "length": self.rho.size}
-        self.device.launch(kernel, len(self.image) * self._chunks, **arrays, **sizes, **others)
+    def _arrays(self) -> dict[str, Array]:
+        return {
+            name: getattr(self, name)
+            for name in ("image", "descent", "direction", "response", "target", "rho")
+        }
+
+    def _totals(self, sums: Array) -> dict[str, Array]:
+        return {"sums": sums, "coupled_planes": len(self.image) * self.coupled}
+
+    def _launch(self, name: str, **arguments: Array) -> None:
+        _launch(self.device, name, len(self.image), self.rho, **arguments)

@@ -13,6 +13,7 @@ from ..errors import InputWarning
 from ..materials.attenuation import customary_unit
 from ..materials.rays import RayModel
 from ..priors.guided import guided_filter
+from ..priors.overshoot import level_overshoot
 from ..projection.system import System
 from ..support.arrays import Array, to_numpy
 from .base import Problem, State
@@ -157,7 +158,9 @@ class NlctfMaterials(Nlctf):
 
     def volume(self, state: State) -> Array:
         """Never clipped at zero, which would bias the mean of a region."""
-        return self.xp.concatenate([self._space.to_materials(state["clean"]), self._space.noise])
+        return self.xp.concatenate(
+            [self._space.to_materials(level_overshoot(self.device, state["clean"])), self._space.noise]
+        )
 
     def predicted(self, state: State) -> Array:
         predicted = self._space.counts.model(self.problem.system.projector.forward(state["clean"]))[0]

@@ -14,13 +14,15 @@ from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
 from ..priors.cubes import CubeLayout, Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
 from ..priors.edges import AdaptiveTv, edge_weights
+from ..priors.overshoot import level_overshoot
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
 from ..support.arguments import MAX_CHANNELS, whole_number
-from ..support.arrays import Array
+from ..support.arrays import Array, to_numpy
 from .base import Method, Problem, State
 from .components import ComponentSpace
 from .cube_options import CubeOptions, cube_layout
+from .line_search import feed_back
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
@@ -110,9 +112,8 @@ class Nlctf(Method[NlctfOptions]):
         fewest = _FEWEST_PILOT_STEPS if self.problem.gain_spreads is None else _PILOT_STEPS_FOR_RINGS
         for steps in range(1, _MOST_PILOT_STEPS + 1):
             self.problem.report_progress(self.start_share * steps / (steps + 2))
-            before = state["clean"]
-            self._admm_step(state, denoise, 1.0)
-            if steps >= fewest and self._change(before, state["clean"]) < _PILOT_TOLERANCE:
+            moves = self._admm_step(state, denoise, 1.0)
+            if steps >= fewest and self._change(moves) < _PILOT_TOLERANCE:
                 break
         return state
 
@@ -141,9 +142,8 @@ class Nlctf(Method[NlctfOptions]):
             clean = self._shrunk(noisy, state["matches"])
             return self._smoothed(clean, clean, _LIGHT_TV, state["dual"])
 
-        before = state["clean"]
-        self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)
-        return {"change": self._change(before, state["clean"])}
+        moves = self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)
+        return {"change": self._change(moves)}
 
     def _shrunk(self, noisy: Array, matches: Array) -> Array:
         cubes = (self.device, noisy, self._layout, matches, self._sigma)
@@ -151,22 +151,20 @@ class Nlctf(Method[NlctfOptions]):
             return kbr_shrink(*cubes, KbrPenalty.balanced(_KBR_ALPHA, self.options.sweeps), _KBR_CUT)
         return hosvd_shrink(*cubes, CUTS)
 
-    def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> None:
-        """Eqs. 13a to 13c."""
+    def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> Array:
+        """Eqs. 13a to 13c. Returns what `_change` takes."""
         before = state["clean"]
         self._fit.step(state, before - state["feedback"], self._rho, RHO, steps=1)
         noisy = state["image"] + state["feedback"]
         if relaxation != 1:
             noisy += (relaxation - 1) * (state["image"] - before)
         state["clean"] = denoise(noisy)
-        state["feedback"] = noisy - state["clean"]
+        state["feedback"], moves = feed_back(self.device, noisy, state["clean"], before, self._certainty)
+        return moves
 
-    def _change(self, before: Array, after: Array) -> float:
-        """How far the image moved, as an RMS in units of the noise."""
-        moved = after - before
-        moved *= moved
-        moved *= self._certainty
-        return (float(moved.sum()) / self._certainty.size) ** 0.5
+    def _change(self, moves: Array) -> float:
+        """How far the clean image moved, as an RMS in units of the noise. It waits for the device."""
+        return (float(to_numpy(moves).sum()) / self._certainty.size) ** 0.5
 
     def _smoothed(self, image: Array, guide: Array, tv: AdaptiveTv, dual: Array) -> Array:
         """Joint TV that lets go where `guide` has edges, and holds on where they ring."""
@@ -178,7 +176,7 @@ class Nlctf(Method[NlctfOptions]):
         )
 
     def volume(self, state: State) -> Array:
-        volume = self._space.to_channels(state["clean"])
+        volume = self._space.to_channels(level_overshoot(self.device, state["clean"]))
         return self.xp.maximum(volume, 0.0, out=volume) if self.options.non_negative else volume
 
     def predicted(self, state: State) -> Array:

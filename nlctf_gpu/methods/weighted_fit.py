@@ -60,14 +60,12 @@ class WeightedFit:
             line = Line(device, self.rays.couples_planes, **point, target=device.asarray(target), rho=plane)
             # Only the target differs from the call before, so its last direction is searched again for free.
             for turn in range(steps + 1):
-                totals = line.totals(line.direction)
-                residual = line.advance(totals)
+                sums = line.sums(line.direction)
+                residual = line.advance(sums)
                 if turn < steps:
                     guess = device.asarray(self._preconditioned(residual, rho, typical_rho))
-                    overlap = line.totals(guess)[:, 1] / (totals[:, 1] + 1e-30)
-                    guess -= overlap.reshape(-1, *[1] * (guess.ndim - 1)) * line.direction
-                    line.direction = guess
-                    line.response = projector.back(self.rays.response(projector.forward(guess)))
+                    line.direction = line.turned(sums, guess)
+                    line.response = projector.back(self.rays.response(projector.forward(line.direction)))
             state.update({name: getattr(line, name) for name in _SEARCH})
 
     def _preconditioned(self, residual: Array, rho: float | Array, typical_rho: float) -> Array:

@@ -1,0 +1,30 @@
+"""From the samples that a fit finds to the means over pixels, which differ at sharp edges.
+
+The projector interpolates between pixels, which blurs more than a detector's aperture does. To match an edge
+that is sharper than that, the samples on both sides overshoot it: tissue beside bone gets a dark halo.
+"""
+
+import numpy as np
+
+from ..devices.base import Device, timed
+from ..devices.kernel import Kernel
+from ..support.arrays import Array
+
+_NEIGHBOURS_SHARE = 1 / 8  # in the mean of a linear interpolation over a pixel
+
+
+def overshoot_kernel(axes: int) -> Kernel:
+    return Kernel("level_overshoot", (("AXES", axes),), threads=256)
+
+
+@timed("tv")
+def level_overshoot(device: Device, image: Array) -> Array:
+    """`image` is (plane, [slice,] row, column). An edge that does not overshoot in the first is left alone."""
+    slices, rows, columns = (1, *image.shape[1:])[-3:]
+    levelled = device.xp.empty(image.shape, np.float32)
+    sizes = {"channels": len(image), "slices": slices, "rows": rows, "columns": columns}
+    kernel = overshoot_kernel(image.ndim - 1)
+    device.launch(
+        kernel, slices * rows, image=device.asarray(image), **sizes, most=_NEIGHBOURS_SHARE, levelled=levelled
+    )
+    return levelled
