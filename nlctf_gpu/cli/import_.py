@@ -124,5 +124,5 @@ def import_(
     check_output(output, overwrite=overwrite, inputs=files)
     with open_import(files, ImportOptions(**settings)) as job:
         job.write(output, overwrite=overwrite, progress=True)
-    print_table(list(job.report.items()), text_columns=2)
+    print_table(job.report.unsaid(), text_columns=2)
     report_written(output)

@@ -149,6 +149,8 @@ def _named_column(path: PathLike, lines: list[tuple[int, str]], column: str) -> 
         ]
         delimiter = _delimiter([lines[index][1], *(line for _, line in below)], single_column=True)
         title = lines[index][1].lstrip("#% ")
+        if all(_NUMBER.fullmatch(line) and "," not in line for _, line in below):
+            delimiter = _delimiter([title], single_column=False)  # one column, under a header of several
         header = _cells(re.sub(r" +(?=[(\[])", "", title) if delimiter == " " else title, delimiter)
         named = [i for i, name in enumerate(header) if re.search(column, name, re.IGNORECASE)]
         rows = [_Row(number, _cells(line, delimiter)) for number, line in below]

@@ -56,7 +56,7 @@ class Import:
         self._window = Window.of(self._data[0], options)
         self._geometry = self._window.geometry(self._whole)
         self._count = len(self._window.rows)
-        self.report |= self._window.describe(self._data[0])
+        self.report |= self._window.describe(self._data[0], isinstance(self._geometry, ConeBeam))
         self._set_up_rows()
         self._examine(given)
 

@@ -157,7 +157,8 @@ class RowReader:
             else f"and no rays seem to miss the object. The brightest stand in for air, at {levels}, so "
             f"attenuation will read low: give --flat, as a file or as the count through air"
         )
-        self._report.warn("flat", f"these are counts with no flat field, {how}")
+        self._report["flat"] = "none: air is taken from the scan itself"
+        self._report.warn("air", f"these are counts with no flat field, {how}")
 
     def _span_from(self, row: int, wanted: np.ndarray) -> range:
         longest = max(1, BLOCK_BYTES // self.slice_bytes)

@@ -12,6 +12,10 @@ class Report(dict[str, str]):
         super().__init__()
         self._warned: set[str] = set()
 
+    def unsaid(self) -> list[tuple[str, str]]:
+        """The lines that were not warnings."""
+        return [(topic, line) for topic, line in self.items() if topic not in self._warned]
+
     def warn(self, topic: str, message: str) -> None:
         """A line that is also a warning, though only once: every row may find the same."""
         if topic not in self._warned:

@@ -76,19 +76,19 @@ class Window:
                 f"with only columns {self.columns.min()} to {self.columns.max()}, {error}"
             ) from None
 
-    def describe(self, data: Oriented) -> dict[str, str]:
-        lines = {}
+    def describe(self, data: Oriented, is_cone: bool) -> dict[str, str]:
+        lines, rows = {}, "rows kept" if is_cone else "slices"
         for topic, axis, unit, numbers in (
-            ("slices", "slice", "row", self.rows),
+            (rows, "slice", "row", self.rows),
             ("columns", "detector", "column", self.columns),
             ("views", "view", "view", self.views),
         ):
             count, first, last = data.length(axis), numbers.min(), numbers.max()
-            if numbers.size < count or (axis == "slice" and count > 1):
+            if numbers.size < count or (topic == "slices" and count > 1):
                 span = f"{unit} {first}" if first == last else f"from {unit} {first} to {unit} {last}"
                 lines[topic] = f"{numbers.size} of {count}, {span}"
-        if data.rows_reversed and "slices" in lines:
-            lines["slices"] += ", counted from the frames' last row"
+        if data.rows_reversed:
+            lines["row order"] = "row 0 is the frames' last"
         if self.pixels > 1:
             lines["binning"] = f"{self.columns.shape[1]} columns by {self.rows.shape[1]} rows, summed"
         return lines

@@ -50,7 +50,9 @@ def test_flat_frames_that_disagree_are_left_out(imported, frames, spoilt):
     assert bias(scan) < 0.005
     assert f"frames {frames} of 10" in scan.metadata["import"]["flat rejection"]
     with (
-        pytest.warns(nl.InputWarning, match="disagree|over twice") if np.ndim(spoilt) == 0 else np.errstate()
+        pytest.warns(nl.InputWarning, match="disagree|over twice|negative")
+        if np.ndim(spoilt) == 0
+        else np.errstate()
     ):
         assert bias(imported(counts, skip="flat-rejection", **options)) > 0.02
 
@@ -109,7 +111,7 @@ def test_counts_with_no_flat_take_air_from_the_rays_that_miss(imported, photons,
     with pytest.warns(nl.InputWarning, match="air is taken from the rays that miss the object"):
         scan = imported(drawn(beam * np.exp(-SINOGRAM)), photon_counting=photons < 1e3)
     assert np.abs((scan.sinogram - SINOGRAM).mean(axis=(1, 2))).max() < allowed
-    assert "no flat field" in scan.metadata["import"]["flat"]
+    assert "no flat field" in scan.metadata["import"]["air"]
     assert photons > 1e3 or scan.photons == pytest.approx(beam.ravel(), rel=0.02)
 
 
