@@ -2,8 +2,11 @@
 
 from . import raw
 from .analysis.basis import Basis
+from .analysis.calibration import calibrate
 from .analysis.decomposition import colour_rendering, decompose
 from .analysis.metrics import fsim, psnr, rmse, ssim
+from .analysis.monoenergetic import monoenergetic
+from .analysis.regions import RegionTable, region_table
 from .api import Iteration, project, reconstruct, reconstruct_materials
 from .datatypes.calibration import Calibration
 from .datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam, ParallelBeam
@@ -51,6 +54,7 @@ __all__ = [
     "NlctfPaperOptions",
     "ParallelBeam",
     "Reconstruction",
+    "RegionTable",
     "SartOptions",
     "Scan",
     "SscmfOptions",
@@ -60,6 +64,7 @@ __all__ = [
     "TvOptions",
     "__version__",
     "batch",
+    "calibrate",
     "colour_rendering",
     "decompose",
     "detector_response",
@@ -69,11 +74,13 @@ __all__ = [
     "import_scan",
     "integrating_response",
     "load",
+    "monoenergetic",
     "project",
     "psnr",
     "raw",
     "reconstruct",
     "reconstruct_materials",
+    "region_table",
     "rmse",
     "save",
     "simulate",

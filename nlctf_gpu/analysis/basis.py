@@ -14,8 +14,9 @@ from ..files import PathLike
 from ..materials.attenuation import customary_unit
 from ..materials.model import ForwardModel, counts_by_energy
 from ..materials.spectrum import Numbers, flat_spectrum, resolve_bins
-from ..support.arguments import non_negative_number, one_of
-from ..support.arrays import real_array, to_numpy
+from ..support.arguments import one_of
+from ..support.arrays import to_numpy
+from .regions import Regions, known_regions
 
 FRACTION = "fraction"
 
@@ -76,7 +77,7 @@ class Basis:
     def from_regions(
         cls,
         result: Reconstruction,
-        regions: Sequence[tuple[np.ndarray, Mapping[str, float]]],
+        regions: Regions,
         units: Mapping[str, str] | None = None,
     ) -> "Basis":
         """The basis that best explains regions of known content, given as (mask, {material: amount}).
@@ -84,21 +85,9 @@ class Basis:
         Amounts are in mg/ml for elements and in g/ml for all else, unless `units` names another unit.
         """
         volume = to_numpy(require_result(result).volume)
-        if not regions or not all(len(pair) == 2 and isinstance(pair[1], Mapping) for pair in regions):
-            raise InputError("regions must be a list of (mask, {material: amount}) pairs")
-        names = checked_names(dict.fromkeys(name for _, content in regions for name in content))
-        amounts = np.array(
-            [
-                [non_negative_number(held.get(n, 0), f"the amount of {n!r}") for n in names]
-                for _, held in regions
-            ]
-        )
-        if np.linalg.matrix_rank(amounts) < len(names):
-            raise InputError(
-                f"the {len(regions)} regions cannot tell {list(names)} apart: give at least one region for "
-                f"each material, each with another mixture"
-            )
-        means = np.array([_region_mean(volume, mask, number) for number, (mask, _) in enumerate(regions, 1)])
+        by_channel = np.moveaxis(volume, -3, 0)
+        masks, names, amounts = known_regions(regions, by_channel.shape[1:])
+        means = np.array([by_channel[:, mask].mean(axis=1, dtype=np.float64) for mask in masks])
         attenuation = np.linalg.lstsq(amounts, means)[0].T
         return cls(attenuation, names, tuple((units or {}).get(n) or customary_unit(n) for n in names))
 
@@ -109,19 +98,9 @@ def require_result(result: object) -> Reconstruction:
             f"a Reconstruction is needed, not {type(result).__name__}; wrap images in 1/cm as "
             f"Reconstruction(volume, pixel_mm)"
         )
+    if result.units != "1/cm":
+        raise InputError(f"the images are in {result.units}, and attenuation in 1/cm is needed")
     return result
-
-
-def _region_mean(volume: np.ndarray, mask: np.ndarray, number: int) -> np.ndarray:
-    by_channel = np.moveaxis(volume, -3, 0)
-    inside = to_numpy(real_array(mask, f"the mask of region {number}")).astype(bool)
-    if inside.shape not in (by_channel.shape[1:], by_channel.shape[-2:]):
-        raise InputError(
-            f"the mask of region {number} has shape {inside.shape}, but an image has {by_channel.shape[1:]}"
-        )
-    if not inside.any():
-        raise InputError(f"region {number} holds no pixel of the image")
-    return by_channel[:, np.broadcast_to(inside, by_channel.shape[1:])].mean(axis=1, dtype=np.float64)
 
 
 def _require_separable(attenuation: np.ndarray, materials: tuple[str, ...]) -> None:

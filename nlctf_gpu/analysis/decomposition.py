@@ -14,6 +14,10 @@ from .basis import Basis, require_result
 from .nnls import nnls
 
 PAPER_MATERIALS = ("soft tissue", "bone", "iodine")
+ASSUMPTIONS = (
+    "materials by name assume an ideal detector and no beam hardening, so on a real scanner their amounts "
+    "can be off several times over. For concentrations, reconstruct them from the counts (--materials)"
+)
 
 _RED, _GREEN = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
 _OTHER_COLOURS = ((0.0, 0.0, 1.0), (1.0, 0.0, 1.0), (1.0, 1.0, 0.0), (0.0, 1.0, 1.0), (1.0, 0.5, 0.0))
@@ -23,10 +27,12 @@ _COLOUR_WORDS = {_RED: ("bone", "apatite", "calcium"), _GREEN: ("tissue", "water
 def decompose(result: Reconstruction, basis: Basis | Sequence[str] = PAPER_MATERIALS) -> MaterialMaps:
     """The non-negative amounts of each material that best explain every pixel, by least squares.
 
-    `basis` is a `Basis`, or the names of materials, which are looked up in the result's energy bins.
+    `basis` is a `Basis`, or the names of materials, which are looked up in the result's energy bins. Names
+    assume an ideal detector and no beam hardening; `reconstruct_materials` assumes neither.
     """
-    volume = to_numpy(require_result(result).volume)
+    volume, metadata = to_numpy(require_result(result).volume), {"method": result.method}
     if not isinstance(basis, Basis):
+        metadata["assumes"] = ASSUMPTIONS
         basis = basis_for(result, basis)
     channels = volume.shape[-3]
     if len(basis.attenuation) != channels:
@@ -42,7 +48,7 @@ def decompose(result: Reconstruction, basis: Basis | Sequence[str] = PAPER_MATER
         result.pixel_mm,
         units=basis.units,
         basis=basis.attenuation,
-        metadata={"method": result.method},
+        metadata=metadata,
     )
 
 

@@ -145,7 +145,7 @@ def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
                 np.mean([values[index, c] for c in listed_channels(count)], axis=0)
             )
         curves = {name: _means_by_channel(values, index, mask) for name, mask in regions.items()}
-        spectra = Spectra(curves, "1/cm", images.bins_kev)
+        spectra = Spectra(curves, images.units[0], images.bins_kev)
 
     if images.slice_positions_mm is None or spacing_mm is None:
         (panels,) = _panels(images, is_maps, channels, [axial], view.window)

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Callable
 
 import typer
 
@@ -9,6 +10,7 @@ from ..errors import DeviceError, InputError, InputWarning
 from ..files.text import printable
 from ..version import __version__
 from .batch import batch
+from .calibrate import calibrate
 from .compare import compare
 from .decompose import decompose
 from .demo import demo
@@ -17,7 +19,9 @@ from .export import export
 from .help import PlainCommand
 from .import_ import import_
 from .info import info
+from .monoenergetic import monoenergetic
 from .reconstruct import reconstruct
+from .regions import regions
 from .show import show
 from .simulate import simulate
 from .stopping import stoppable
@@ -48,7 +52,8 @@ def _common(
     pass
 
 
-_COMMANDS = (demo, simulate, import_, info, export, reconstruct, batch, decompose, compare, show, doctor)
+_COMMANDS: tuple[Callable[..., None], ...] = (demo, simulate, import_, info, export, reconstruct, batch)
+_COMMANDS += (calibrate, decompose, regions, monoenergetic, compare, show, doctor)
 for _command in _COMMANDS:
     app.command(_command.__name__.rstrip("_"), cls=PlainCommand)(_command)
 

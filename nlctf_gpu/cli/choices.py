@@ -90,7 +90,7 @@ def choose(typed: Mapping[str, Any]) -> Choices:
     chosen = stored | {key: typed[key] for key in _KEYS if typed.get(key) is not None}
     chosen["options"] = stored.get("options", {}) | dict(map(_parse_option, typed["option"] or ()))
     if "size" in chosen:
-        chosen["size"] = _parse_size(chosen["size"])
+        chosen["size"] = parse_size(chosen["size"])
     calibration_file = Path(chosen["calibration"]) if "calibration" in chosen else None
     if calibration_file is not None:
         from ..files.calibrations import read_calibration
@@ -141,7 +141,7 @@ def _parse_option(text: str) -> tuple[str, object]:
             return normal_key(name), value
 
 
-def _parse_size(size: object) -> object:
+def parse_size(size: object) -> object:
     if not isinstance(size, str):
         return tuple(size) if isinstance(size, list) else size
     if not (match := re.fullmatch(r"\s*(-?[0-9]{1,9})\s*(?:[xX,]\s*([0-9]{1,9})\s*)?", size)):

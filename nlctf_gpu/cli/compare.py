@@ -1,7 +1,6 @@
 """`nlctf compare`."""
 
-import csv
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
@@ -31,10 +30,11 @@ def compare(
     from tqdm import tqdm
 
     from ..analysis import comparison, figures
-    from ..files.atomic import atomic_output, check_output
+    from ..files.atomic import check_output
     from ..files.hdf5 import require_slice
     from ..files.images import images_of
     from ..files.maps import open_images
+    from ..files.tables import write_csv
 
     inputs = [*files, reference]
     with ExitStack() as stack:
@@ -70,25 +70,14 @@ def compare(
     figure = figures.comparison_figure(["reference", *map(str, files)], strips, curves)
     figures.save_picture(figure, output, overwrite=overwrite, inputs=inputs)
     if table:
-        with atomic_output(table, overwrite=overwrite, inputs=inputs) as temporary:
-            _write_csv(temporary, files, labels, results)
+        write_csv(_csv_rows(files, labels, results), 2, table, overwrite=overwrite, inputs=inputs)
     report_written(output, table)
 
 
-def _write_csv(
-    path: Path, files: Sequence[Path], labels: Sequence[str], results: Sequence[dict[str, np.ndarray]]
-) -> None:
-    with path.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(["file", "image", *(metric.lower() for metric in _FORMATS)])
-        for file, scores in zip(files, results, strict=True):
-            for label, *values in zip(labels, *scores.values(), strict=True):
-                writer.writerow([_inert(file), _inert(label), *(f"{value:.7g}" for value in values)])
-
-
-def _inert(text: object) -> str:
-    """Text that a spreadsheet will not take for a formula."""
-    from ..files.text import printable
-
-    cell = printable(text)
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+def _csv_rows(
+    files: Sequence[Path], labels: Sequence[str], results: Sequence[dict[str, np.ndarray]]
+) -> Iterator[list[str]]:
+    yield ["file", "image", *(metric.lower() for metric in _FORMATS)]
+    for file, scores in zip(files, results, strict=True):
+        for label, *values in zip(labels, *scores.values(), strict=True):
+            yield [str(file), label, *(f"{value:.7g}" for value in values)]

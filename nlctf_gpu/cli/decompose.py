@@ -1,21 +1,17 @@
 """`nlctf decompose`."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
-from ..analysis.basis import FRACTION, Basis
-from ..analysis.decomposition import PAPER_MATERIALS, basis_for
+from ..analysis.basis import Basis
+from ..analysis.decomposition import ASSUMPTIONS, PAPER_MATERIALS, basis_for
 from ..analysis.decomposition import decompose as decompose_images
 from ..datatypes.result import Reconstruction
 from ..errors import InputError
-from ..materials.attenuation import customary_unit
+from .contents import parse_regions
 from .outputs import default_output, print_table, report_written, require_distinct
-
-_AMOUNT = re.compile(r"([^=]+?)\s*(?:=\s*(\d*\.?\d+(?:[eE][+-]?\d+)?)\s*([^\d\s.,=][^=]*)?)?")
 
 
 def decompose(
@@ -85,7 +81,7 @@ def decompose(
         if table:
             basis = Basis.from_csv(table, names, bins_kev=shown.bins_kev)
         elif regions:
-            basis = _basis_from_regions(shown, regions)
+            basis = Basis.from_regions(shown, *parse_regions(regions, shown.volume.shape[-2:]))
         else:
             basis = basis_for(_with_beam(shown, bins, spectrum), names or PAPER_MATERIALS)
         maps = decompose_images(shown, basis)
@@ -99,6 +95,8 @@ def decompose(
     summary = zip(maps.materials, maps.units, maps.maps, strict=True)
     rows = [[name, unit, f"{image.mean():.4g}", f"{image.max():.4g}"] for name, unit, image in summary]
     print_table([["material", "unit", "mean", "highest"], *rows], text_columns=2)
+    if not table and not regions:
+        print(f"note: {ASSUMPTIONS}")
     report_written(output, picture)
 
 
@@ -113,27 +111,3 @@ def _with_beam(result: Reconstruction, bins: str | None, spectrum: Path | None) 
         bins_kev=result.bins_kev if bins is None else parse_numbers(bins, "--bins"),
         spectrum=result.spectrum if spectrum is None else read_spectrum(spectrum),
     )
-
-
-def _basis_from_regions(result: Reconstruction, texts: list[str]) -> Basis:
-    from ..files.text import parse_numbers
-
-    rows, columns = np.indices(result.volume.shape[-2:])
-    regions = []
-    units: dict[str, str] = {}
-    for text in texts:
-        place, colon, content = text.partition(":")
-        parts = [_AMOUNT.fullmatch(part.strip()) for part in content.split(",")]
-        circle = parse_numbers(place, f"--region {text!r}") if colon and all(parts) else np.empty(0)
-        if len(circle) != 3 or circle[2] <= 0:
-            raise InputError(f"--region {text!r} must look like 320,135,25:water=1,I=30 or 80,90,10:bone")
-        amounts = {}
-        for name, amount, written in (part.groups() for part in parts if part):
-            unit = written or (customary_unit(name) if amount else FRACTION)
-            if name in amounts or name[0].isdigit():
-                raise InputError(f"--region {text!r} must name each material once, with a point in decimals")
-            if units.setdefault(name, unit) != unit:
-                raise InputError(f"the regions give {name!r} both in {units[name]!r} and in {unit!r}")
-            amounts[name] = float(amount or 1)
-        regions.append((np.hypot(rows - circle[0], columns - circle[1]) <= circle[2], amounts))
-    return Basis.from_regions(result, regions, units)

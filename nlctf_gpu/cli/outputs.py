@@ -22,13 +22,9 @@ def require_distinct(*outputs: Path | None) -> None:
 
 def print_table(rows: Sequence[Sequence[str]], text_columns: int = 1) -> None:
     """Aligned columns: the first hold text, and the others numbers."""
-    from ..files.text import printable
+    from ..files.tables import aligned
 
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        padded = (c.ljust(widths[i]) if i < text_columns else c.rjust(widths[i]) for i, c in enumerate(row))
-        print("  ".join(padded).rstrip())
+    print(aligned(rows, text_columns))
 
 
 def report_written(*paths: Path | None) -> None:

@@ -42,6 +42,13 @@ def simulate(
     ] = None,
     kvp: Annotated[float | None, typer.Option(help="The tube's voltage. [default: 50]")] = None,
     aluminium_mm: Annotated[float | None, typer.Option(help="The tube's filter. [default: 2.5]")] = None,
+    anode: Annotated[
+        str | None,
+        typer.Option(metavar="ELEMENT", help="Such as W, for a spectrum with its lines, by SpekPy."),
+    ] = None,
+    response: Annotated[
+        str | None, typer.Option(metavar="SENSOR", help="CdTe, CZT or Si. [default: ideal bins]")
+    ] = None,
     photons: Annotated[
         str | None,
         typer.Option(
@@ -74,7 +81,7 @@ def simulate(
     if photons is not None:
         dose["photons"] = parse_numbers(photons, "--photons")
     edges = None if bins is None else parse_numbers(bins, "--bins")
-    lines = _spectrum(spectrum, kvp=kvp, aluminium_mm=aluminium_mm)
+    lines = _spectrum(spectrum, kvp=kvp, aluminium_mm=aluminium_mm, anode=anode)
 
     own_phantom = None
     if phantom:
@@ -82,23 +89,23 @@ def simulate(
             own_phantom = reader.read()
     body, scanner = acquisition.resolve_setup(own_phantom, own_geometry, size, detectors, views)
     scan = acquisition.simulate(
-        body, scanner, bins_kev=edges, spectrum=lines, seed=seed, device=device, **dose
+        body, scanner, bins_kev=edges, spectrum=lines, response=response, seed=seed, device=device, **dose
     )
     write_scan(scan, output, overwrite=overwrite, inputs=inputs)
     if truth:
         if isinstance(body, MaterialMaps):
-            body = acquisition.true_images(body, bins_kev=edges, spectrum=lines)
+            body = acquisition.true_images(body, bins_kev=edges, spectrum=lines, response=response)
         write_result(body, truth, overwrite=overwrite, inputs=inputs)
     print(f"{scan.channels} channels, {scanner.views} views, {scanner.detectors} detectors")
     report_written(output, truth)
 
 
-def _spectrum(path: Path | None, **tube: float | None) -> np.ndarray | None:
+def _spectrum(path: Path | None, **tube: Any) -> np.ndarray | None:
     from ..files.spectra import read_spectrum
 
     given = {name: value for name, value in tube.items() if value is not None}
     if path and given:
-        raise InputError("--spectrum replaces the tube: leave out --kvp and --aluminium-mm")
+        raise InputError("--spectrum replaces the tube: leave out --kvp, --anode and --aluminium-mm")
     if path:
         return read_spectrum(path)
     return tube_spectrum(**given) if given else None

@@ -83,6 +83,14 @@ def maps_of_result(result: Reconstruction) -> MaterialMaps:
     )
 
 
+def grams_per_ml(materials: Iterable[str], units: Iterable[str]) -> np.ndarray:
+    """In one of each unit."""
+    for material, unit in zip(materials, units := tuple(units), strict=True):
+        if unit not in GRAMS_PER_ML:
+            raise InputError(f"{material!r} is in {unit!r}, but this needs g/ml or mg/ml")
+    return np.array([GRAMS_PER_ML[unit] for unit in units])
+
+
 def checked_names(values: object) -> tuple[str, ...]:
     names = _texts(values, "materials")
     repeated = [name for name in names if names.count(name) > 1]

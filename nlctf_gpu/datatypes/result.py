@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..support.arguments import positive_number
+from ..support.arguments import one_of, positive_number
 from ..support.arrays import Array, real_array
 from .geometry import Geometry
 from .scan import checked_bins, checked_positions, checked_spectrum
+
+UNITS = ("1/cm", "HU")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class Reconstruction:
     `estimates` holds what the method derived from the scan, such as its noise. `history` maps a name
     to one value an iteration; for a stack it is (slice, iteration), and a slice that stopped early
     repeats its last value. `timings` are in seconds. `slice_positions_mm` is the z of each slice, if known.
+    `units` is "1/cm", unless `monoenergetic` was asked for "HU".
     """
 
     volume: Array
@@ -39,8 +42,10 @@ class Reconstruction:
     spectrum: np.ndarray | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     slice_positions_mm: np.ndarray | None = None
+    units: str = "1/cm"
 
     def __post_init__(self) -> None:
+        one_of(self.units, UNITS, "unit")
         volume = real_array(self.volume, "volume")
         if volume.ndim not in (3, 4) or 0 in volume.shape:
             raise InputError(

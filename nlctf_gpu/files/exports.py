@@ -109,7 +109,7 @@ def _facts(data: Data, ndim: int) -> tuple[str, dict[str, Any]]:
     if isinstance(data, Scan):
         name, axes, facts = "sinogram", scans.AXES, _geometry_facts(data.geometry) | {"photons": data.photons}
     elif isinstance(data, Reconstruction):
-        name, axes, facts = "volume", results.AXES, {"pixel_mm": data.pixel_mm, "units": "1/cm"}
+        name, axes, facts = "volume", results.AXES, {"pixel_mm": data.pixel_mm, "units": data.units}
     else:
         name, axes = "maps", maps.AXES
         facts = {"pixel_mm": data.pixel_mm, "materials": data.materials, "units": data.units}

@@ -30,7 +30,7 @@ def images_of(reader: ResultReader | MapsReader) -> Images:
     if isinstance(reader, ResultReader):
         record, channels = reader.record, reader.channels
         names, grid = channel_labels(record["bins_kev"], channels), ("pixel_mm", "slice_positions_mm")
-        return Images(values, names, ["1/cm"] * channels, *(record[key] for key in (*grid, "bins_kev")))
+        return Images(values, names, [reader.units] * channels, *(record[key] for key in (*grid, "bins_kev")))
     with hdf5.naming(reader.path):
         corner = MaterialMaps(values[0, :, :1, :1], reader.materials, reader.pixel_mm, units=reader.units)
     return Images(values, [*corner.materials], [*corner.units], reader.pixel_mm, reader.slice_positions_mm)

@@ -81,6 +81,17 @@ def open_images(path: PathLike) -> Iterator[MapsReader | ResultReader]:
         yield reader
 
 
+@contextmanager
+def open_maps(path: PathLike) -> Iterator[MapsReader]:
+    with hdf5.open_file(path) as file:
+        if not holds_maps(file):
+            holds = hdf5.HOLDS.get(hdf5.file_kind(file), "has no /maps")
+            raise InputError(f"{path} {holds}, and material maps are needed: reconstruct with --materials")
+        with hdf5.naming(path):
+            reader = MapsReader(file)
+        yield reader
+
+
 def write_maps(
     maps: MaterialMaps, path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
 ) -> None:

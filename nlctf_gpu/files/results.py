@@ -41,8 +41,9 @@ class ResultReader:
             )
         self.channels = self.shape[-3]
         self.slices = self.shape[0] if len(self.shape) == 4 else None
-        self._to_per_cm = _factor_to_per_cm(self._volume)
-        self.record = _read_record(file, self._volume)
+        self.units = "HU" if hdf5.attribute(self._volume, "units") == "HU" else "1/cm"
+        self._to_per_cm = 1 if self.units == "HU" else _factor_to_per_cm(self._volume)
+        self.record = _read_record(file, self._volume) | {"units": self.units}
 
     @property
     def values(self) -> StoredArray:
@@ -160,7 +161,9 @@ def result_writer(
 
 def _describe(file: h5py.File, result: Reconstruction) -> None:
     hdf5.label_axes(file["volume"], AXES)
-    file["volume"].attrs.update(pixel_mm=result.pixel_mm, units="1/cm")
+    file["volume"].attrs.update(pixel_mm=result.pixel_mm, units=result.units)
+    if result.units != "1/cm":
+        hdf5.needs_version(file, 2)
     file.attrs.update(method=result.method, device=result.device)
     for name in _RECORDS:
         hdf5.write_record(file, name, getattr(result, name))

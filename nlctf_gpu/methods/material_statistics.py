@@ -143,7 +143,7 @@ def _warn_of_noise(
         )
         warnings.warn(
             f"the scan barely separates {lost}: expect noise of {', '.join(amounts)} in the mean over a "
-            f"circle {2 * radius * system.grid.pixel_mm:.3g} mm wide. Leave a material out, or raise the dose",
+            f"circle {2 * radius * system.grid.pixel_mm:.3g} mm wide. Leave one out, or raise the dose",
             InputWarning,
             stacklevel=2,
         )

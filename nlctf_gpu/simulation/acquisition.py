@@ -8,7 +8,7 @@ import numpy as np
 
 from ..api import project
 from ..datatypes.geometry import Geometry, require_geometry
-from ..datatypes.maps import GRAMS_PER_ML, MaterialMaps
+from ..datatypes.maps import MaterialMaps, grams_per_ml
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan, checked_bins, checked_response, checked_spectrum
 from ..errors import InputError, InputWarning
@@ -160,13 +160,11 @@ def _resolve_bins(bins_kev: Numbers | None, lines: np.ndarray | None) -> np.ndar
 
 def _densities(phantom: MaterialMaps) -> np.ndarray:
     """The maps in g/ml."""
-    for material, unit in zip(phantom.materials, phantom.units, strict=True):
-        if unit not in GRAMS_PER_ML:
-            raise InputError(f"the map of {material!r} is in {unit!r}, but a phantom needs g/ml or mg/ml")
+    scales = grams_per_ml(phantom.materials, phantom.units).astype(np.float32)
     maps = to_numpy(phantom.maps).astype(np.float32)
     if maps.min() < 0:
         raise InputError(f"the phantom has negative concentrations, down to {maps.min():g}")
-    return maps * np.array([GRAMS_PER_ML[unit] for unit in phantom.units], np.float32)[:, None, None]
+    return maps * scales[:, None, None]
 
 
 def _require_room(images: np.ndarray, channels: int, geometry: Geometry) -> None:

@@ -1,0 +1,255 @@
+"""`calibrate`: what each channel counts, from a scan of known vials."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from ..api import project, reconstruct, reconstruct_materials
+from ..datatypes.calibration import Calibration
+from ..datatypes.geometry import ConeBeam, Geometry, Grid, ray_spacing_mm, row_heights_mm
+from ..datatypes.maps import MaterialMaps, grams_per_ml
+from ..datatypes.scan import Scan, slice_of
+from ..doctor.selfcheck import checked_device
+from ..errors import InputError, InputWarning
+from ..inspection.counting import added_count
+from ..inspection.screening import screen
+from ..inspection.statistics import host_sinogram, measure_statistics
+from ..materials.attenuation import customary_unit
+from ..materials.model import ForwardModel, attenuation_table
+from ..materials.spectrum_fit import KnownRays, candidate_energies, fit_spectra
+from ..projection.fbp import Fbp
+from ..support.arguments import whole_number
+from ..support.arrays import to_numpy
+from .regions import Regions, known_regions, region_table
+from .segmentation import GrownPhantom, even_regions
+
+_EDGE_ERROR = 0.15  # pixels
+_REFINEMENTS = 5
+_FEW_CHANNELS = 8  # serve to place the edges
+_POOR_MISFIT, _POOR_SHARE = 2.0, 0.05
+
+
+def calibrate(
+    scan: Scan,
+    phantom: MaterialMaps | Regions,
+    *,
+    pixel_mm: float | None = None,
+    units: Mapping[str, str] | None = None,
+    slice_index: int | None = None,
+    device: str = "auto",
+) -> Calibration:
+    """Learn each channel's effective spectrum, with no knowledge of the tube or the detector.
+
+    `phantom` is maps of all that was scanned, or a list of (mask, {material: amount}) with a region inside
+    each vial and inside what holds them. Masks are images of the scan, whose pixels are `pixel_mm` wide as
+    in `reconstruct`. Amounts are in mg/ml for elements and in g/ml for all else, unless `units` says so.
+
+    Of a stack or a cone it uses one slice or row: `slice_index`, or else the middle or the central one.
+    """
+    if not isinstance(scan, Scan):
+        raise InputError(f"calibrate takes a Scan, not {type(scan).__name__}")
+    index = chosen_slice(scan.geometry, scan.slices, slice_index)
+    fitter = _Fitter(slice_of(scan, index), device)
+    if isinstance(phantom, MaterialMaps):
+        if pixel_mm is not None or units is not None:
+            raise InputError("pixel_mm and units describe regions; the phantom's maps have their own")
+        maps = to_numpy(slice_of_phantom(phantom, scan.geometry, scan.slices, index).maps)
+        maps = maps * _to_customary(phantom.materials, phantom.units)[:, None, None]
+        if not (is_present := maps.any(axis=(1, 2))).any():
+            raise InputError("the phantom is empty in the slice that is used")
+        names, maps, pixel_mm = (
+            tuple(compress(phantom.materials, is_present)),
+            maps[is_present],
+            phantom.pixel_mm,
+        )
+        masks, known = even_regions(maps)
+    else:
+        masks, names, known = known_regions(phantom)
+        known *= _to_customary(names, [(units or {}).get(name) or customary_unit(name) for name in names])
+        maps, pixel_mm = fitter.grown_phantom(masks, names, known, pixel_mm)
+
+    model, misfit = fitter.fit(maps, names, pixel_mm)
+    nothing = np.empty((0, len(names)))
+    calibration = Calibration(
+        fitter.energies,
+        model.shares,
+        materials=names,
+        units=tuple(map(customary_unit, names)),
+        misfit=misfit,
+        thickest=np.quantile(fitter.sinogram, 0.99, axis=(1, 2)),
+        known=nothing,
+        measured=nothing,
+        errors=nothing,
+        bins_kev=scan.bins_kev,
+        metadata={"phantom": "maps" if isinstance(phantom, MaterialMaps) else "regions"},
+    )
+    calibration = _tried(calibration, fitter.scan, masks, known, pixel_mm, device)
+    _warn_of_poor_fit(calibration, model)
+    return calibration
+
+
+class _Fitter:
+    """One slice of the phantom's scan, as shares of the counts through air."""
+
+    def __init__(self, scan: Scan, device: str) -> None:
+        self.scan, self._device = replace(scan, sinogram=host_sinogram(scan)), device
+        self._statistics = measure_statistics([self.scan])
+        noise = self._statistics.noise
+        self.sinogram = screen(self.scan.sinogram, scan.geometry, noise, ("air",)).measured
+        self.energies, self._flat = candidate_energies(scan.bins_kev), noise.levels**-2.0
+        added = (added_count(self.scan.sinogram) or 0.0) / self._flat[:, None, None]
+        self._passed = np.exp(-self.sinogram.clip(-20, 60)) - added.astype(np.float32)
+        self._valid = np.broadcast_to(True if scan.valid is None else scan.valid, self.sinogram.shape)
+
+    def _table(self, names: tuple[str, ...]) -> np.ndarray:
+        return attenuation_table(names, self.energies) * grams_per_ml(names, map(customary_unit, names))
+
+    def _rays(self, maps: np.ndarray, pixel_mm: float, table: np.ndarray) -> KnownRays:
+        from scipy.ndimage import maximum_filter1d
+
+        paths = project(maps, self.scan.geometry, pixel_mm, self._device).astype(np.float64)
+        measured = np.average(self.sinogram, axis=0, weights=self._flat)
+        rough = np.tensordot(table[np.abs(np.log(self.energies / 45)).argmin()], paths, 1)
+        rough *= np.abs(measured).sum() / (np.abs(rough).sum() + 1e-30)
+        slope = maximum_filter1d(np.abs(np.gradient(rough, axis=1)), 3, axis=1)
+        doubt = _EDGE_ERROR * max(pixel_mm / ray_spacing_mm(self.scan.geometry), 1) * slope
+        paths, passed, valid = (a.reshape(len(a), -1) for a in (paths, self._passed, self._valid))
+        return KnownRays(paths, passed, valid, self._flat, self._statistics.noise.growth, doubt.ravel())
+
+    def fit(
+        self, maps: np.ndarray, names: tuple[str, ...], pixel_mm: float
+    ) -> tuple[ForwardModel, np.ndarray]:
+        table = self._table(names)
+        return fit_spectra(table, self._rays(maps, pixel_mm, table), self.scan.bins_kev)
+
+    def grown_phantom(
+        self, masks: list[np.ndarray], names: tuple[str, ...], known: np.ndarray, pixel_mm: float | None
+    ) -> tuple[np.ndarray, float]:
+        """Edges that are a tenth of a pixel off already bias a small vial, so they are fitted to the rays."""
+        if len({mask.shape for mask in masks}) > 1 or masks[0].ndim != 2:
+            shapes = sorted({mask.shape for mask in masks})
+            raise InputError(f"the masks must be images of one slice, all of one shape, not {shapes}")
+        table, geometry, shape = self._table(names), self.scan.geometry, masks[0].shape
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # the trial repeats them
+            result = reconstruct(self.scan, size=shape, pixel_mm=pixel_mm, iterations=2, device=self._device)
+        pixel_mm, strongest = result.pixel_mm, self._statistics.basis[: min(self._statistics.components, 3)]
+        image = np.tensordot(strongest / self._statistics.channel_noise, result.volume, 1)
+        phantom = GrownPhantom(image, masks, known)
+        lightest = int((table[0] / table[-1]).argmin())
+
+        for refinement in range(_REFINEMENTS):
+            rays = _in_few_channels(self._rays(phantom.maps, pixel_mm, table))
+            model = fit_spectra(table, rays)[0]
+            residual = -np.log(np.maximum(rays.passed, 0.5 / rays.flat[:, None])) - model.line_integrals(
+                rays.paths
+            )
+            typical = np.average(rays.paths, axis=1, weights=np.abs(table[-1] @ rays.paths))
+            spectra = model.shares * np.exp(-table @ typical)
+            roots = np.sqrt(rays.flat * spectra.sum(axis=1))[:, None]
+            planes, effects = np.linalg.qr(roots * (spectra @ table) / spectra.sum(axis=1, keepdims=True))
+            sinogram = ((roots * planes).T @ residual).reshape(-1, geometry.views, geometry.detectors)
+            phantom.refine(self._fbp(sinogram, shape, pixel_mm), effects, lightest if refinement else None)
+        return phantom.maps, pixel_mm
+
+    def _fbp(self, sinogram: np.ndarray, shape: tuple[int, ...], pixel_mm: float) -> np.ndarray:
+        device, geometry = checked_device(self._device), self.scan.geometry
+        with device.active():
+            return to_numpy(Fbp(device, geometry, Grid(*shape, pixel_mm))(device.asarray(sinogram), "cosine"))
+
+
+def _in_few_channels(rays: KnownRays) -> KnownRays:
+    """A sum of channels is a channel too."""
+    lit = np.flatnonzero(rays.valid.any(axis=1))
+    groups = np.array_split(lit, min(len(lit), _FEW_CHANNELS))
+    return replace(
+        rays,
+        passed=np.array(
+            [np.average(rays.passed[group], axis=0, weights=rays.flat[group]) for group in groups]
+        ),
+        valid=np.array([rays.valid[group].mean(axis=0) > 0.5 for group in groups]),
+        flat=np.array([rays.flat[group].sum() for group in groups]),
+    )
+
+
+def chosen_slice(geometry: Geometry, slices: int | None, index: int | None) -> int:
+    if index is not None:
+        return whole_number(index, "slice_index (--slice)", 0, (slices or 1) - 1)
+    if isinstance(geometry, ConeBeam):
+        return int(np.abs(row_heights_mm(geometry)).argmin())
+    return (slices or 1) // 2
+
+
+def slice_of_phantom(
+    phantom: MaterialMaps, geometry: Geometry, slices: int | None, index: int
+) -> MaterialMaps:
+    """What one slice of a stack, or one row of a cone, sees."""
+    maps = to_numpy(phantom.maps)
+    if maps.ndim == 3:
+        return phantom
+    if (maps == maps[0]).all():
+        place = 0.0
+    elif not isinstance(geometry, ConeBeam):
+        if len(maps) != slices:
+            raise InputError(f"the phantom has {len(maps)} slices, and the scan has {slices or 1}")
+        place = index
+    elif geometry.is_helical:
+        raise InputError("on a helix, the phantom must be the same in every slice, as upright vials are")
+    else:
+        source_mm, positions = np.mean(geometry.source_z_mm), phantom.slice_positions_mm
+        if positions is None:  # cubes, centred on the source's plane
+            positions = source_mm + (np.arange(len(maps)) - (len(maps) - 1) / 2) * phantom.pixel_mm
+        rise_mm = (
+            row_heights_mm(geometry)[index] * geometry.source_to_origin_mm / geometry.source_to_detector_mm
+        )
+        place = np.interp(source_mm + rise_mm, positions, np.arange(len(maps)))
+    shares = np.maximum(1 - np.abs(np.arange(len(maps)) - place), 0)
+    return replace(phantom, maps=np.tensordot(shares, maps, 1), slice_positions_mm=None, noise=None)
+
+
+def _to_customary(names: tuple[str, ...], units: Iterable[str]) -> np.ndarray:
+    return grams_per_ml(names, units) / grams_per_ml(names, map(customary_unit, names))
+
+
+def _tried(
+    calibration: Calibration,
+    scan: Scan,
+    masks: list[np.ndarray],
+    known: np.ndarray,
+    pixel_mm: float,
+    device: str,
+) -> Calibration:
+    """With what it reads in the phantom's own regions, where the channels can separate their materials."""
+    if not masks:
+        return calibration
+    try:
+        maps = reconstruct_materials(
+            scan, calibration.materials, masks[0].shape, pixel_mm, device=device, calibration=calibration
+        )
+    except InputError as error:
+        return replace(calibration, metadata=calibration.metadata | {"not tried": str(error)})
+    table = region_table(maps, masks)
+    return replace(calibration, known=known, measured=table.means, errors=table.errors)
+
+
+def _warn_of_poor_fit(calibration: Calibration, model: ForwardModel) -> None:
+    remedy = "Check each region's place and content, and that the holder of the vials has one too"
+    per_cm = model.basis.mean(axis=0)
+    errors = np.abs(calibration.measured - calibration.known)
+    allowed = 4 * calibration.errors + _POOR_SHARE * (calibration.known @ per_cm)[:, None] / per_cm
+    if (errors > allowed).any():
+        region, material = np.unravel_index((errors / allowed).argmax(), errors.shape)
+        fault = (
+            f"region {region + 1} reads {calibration.measured[region, material]:.3g} "
+            f"{calibration.units[material]} of {calibration.materials[material]}, and holds "
+            f"{calibration.known[region, material]:.3g}"
+        )
+    elif np.median(calibration.misfit) > _POOR_MISFIT:
+        fault = f"what is left of the rays is {np.median(calibration.misfit):.1f} times their noise"
+    else:
+        return
+    warnings.warn(
+        f"the calibration fits its own phantom poorly: {fault}. {remedy}", InputWarning, stacklevel=3
+    )
