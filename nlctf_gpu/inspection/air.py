@@ -3,6 +3,7 @@
 import numpy as np
 
 from .noise import MAD_TO_SIGMA, NoiseModel
+from .ranks import median
 
 _CHANCE = 5.0  # standard deviations
 _MOST_ELEMENTS = 192
@@ -18,21 +19,22 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
     if views < 8 or detectors < 16:
         return None
     rows = sinogram.reshape(channels, -1, views, detectors)
-    profiles = np.median(rows[:, :, :: max(views // 24, 1)].mean(axis=0), axis=1)
+    profiles = median(rows[:, :, :: max(views // 24, 1)].mean(axis=0), axis=1)
     row, element = np.nonzero(_air_elements(profiles))
     if len(row) < 2:
         return None
     some = slice(None, None, -(-len(row) // _MOST_ELEMENTS))
-    rays = np.moveaxis(rows[:, row[some], :, element[some]], 0, -1)  # (channel, view, ray)
-    by_element = np.median(rays[:, :: max(views // 64, 1)], axis=1)
+    places = (row[some] * views + np.arange(views)[:, None]) * detectors + element[some]
+    rays = rows.reshape(channels, -1).take(places, axis=1)  # (channel, view, ray)
+    by_element = median(rays[:, :: max(views // 64, 1)], axis=1)
     rays -= by_element[:, None]
     # Foam or a thin holder is not air. It shows as a difference between the outer rays and the inner ones.
     outer, inner = np.array_split(np.argsort(-abs(element[some] - (detectors - 1) / 2), kind="stable"), 2)
     count, sigma, least = rays.shape[-1], noise.levels[:, None], _NEGLIGIBLE * np.ptp(profiles)
     by_view = _lowest_cluster(rays, sigma[..., None])
 
-    middle = np.median(by_element, axis=1, keepdims=True)
-    uneven = MAD_TO_SIGMA * np.median(abs(by_element - middle), axis=1, keepdims=True) / count**0.5
+    middle = median(by_element, axis=1, keepdims=True)
+    uneven = MAD_TO_SIGMA * median(abs(by_element - middle), axis=1, keepdims=True) / count**0.5
     slope = (by_element[:, inner].mean(axis=1) - by_element[:, outer].mean(axis=1))[:, None]
     steady = middle + by_view.mean(axis=1, keepdims=True)
     steady *= abs(steady) > np.maximum(_CHANCE * np.maximum(uneven, slope), least)
@@ -58,7 +60,7 @@ def _air_elements(profiles: np.ndarray) -> np.ndarray:
     smooth = uniform_filter1d(profiles, 3, mode="nearest")
     ends = np.concatenate([profiles[:, :shortest], profiles[:, -shortest:]])
     floor = np.quantile(ends.mean(axis=1), 0.1, method="lower")
-    contrast, rough = np.quantile(smooth, 0.99) - floor, np.median(abs(np.diff(ends, 2, axis=1))) / 1.65
+    contrast, rough = np.quantile(smooth, 0.99) - floor, median(abs(np.diff(ends, 2, axis=1))) / 1.65
     air, tolerance = np.zeros(profiles.shape, bool), 0.04 * contrast + 4 * rough
     if floor > max(0.35, 0.5 * contrast) or np.quantile(smooth, 0.05) < floor - tolerance:
         return air
@@ -77,10 +79,9 @@ def _lowest_cluster(rays: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """The mean along the last axis, without the rays that something crosses."""
     level = np.sort(rays)[..., rays.shape[-1] // 4, None]
     for reach in (4, 3.5):
-        near = abs(rays - level) <= reach * sigma
-        level = level + ((rays - level) * near).sum(axis=-1, keepdims=True) / np.maximum(
-            near.sum(-1, keepdims=True), 1
-        )
+        apart = rays - level
+        near = (abs(apart) <= (reach * sigma).astype(rays.dtype)).astype(rays.dtype)
+        level = level + (np.einsum("...r,...r", apart, near) / np.maximum(near.sum(axis=-1), 1))[..., None]
     return level[..., 0]
 
 
@@ -89,7 +90,7 @@ def _beyond_noise(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     from scipy.fft import dct, idct
 
     series = series - series.mean(axis=1, keepdims=True)
-    seen = MAD_TO_SIGMA * np.median(abs(np.diff(series)), axis=1, keepdims=True) / 2**0.5
+    seen = MAD_TO_SIGMA * median(abs(np.diff(series)), axis=1, keepdims=True) / 2**0.5
     sigma = 1.1 * np.clip(seen, sigma, 1.5 * sigma)  # a mean that leaves rays out scatters more
     flashes = np.where(abs(series) > 2 * _CHANCE * sigma, series, 0)
     flashes *= (flashes != 0).mean(axis=1, keepdims=True) < 0.1

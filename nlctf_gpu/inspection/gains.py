@@ -11,6 +11,7 @@ import numpy as np
 
 from ..datatypes.geometry import Geometry, ray_distances_mm
 from .noise import MAD_TO_SIGMA, NoiseModel
+from .ranks import median
 from .screening import view_order
 
 _BLOCKS = 16  # of views
@@ -80,8 +81,8 @@ def _lasting_detail(blocks: np.ndarray, octaves: int) -> Iterator[tuple[np.ndarr
 
     for octave, detail in enumerate(_details(blocks, octaves)):
         detail, width = detail / _white_noise_in_octaves()[octave], 2 ** (octave + 2) + 1
-        strays = uniform_filter1d((detail - np.median(detail, axis=-2, keepdims=True)) ** 2, width).clip(0)
-        weights = 1 / (strays + np.median(strays, axis=-2, keepdims=True) * 0.5 + 1e-20)
+        strays = uniform_filter1d((detail - median(detail, axis=-2, keepdims=True)) ** 2, width).clip(0)
+        weights = 1 / (strays + median(strays, axis=-2, keepdims=True) * 0.5 + 1e-20)
         yield (detail * weights).sum(axis=-2) / weights.sum(axis=-2), 1 / weights.sum(axis=-2)
 
 

@@ -13,6 +13,7 @@ from ..support.wording import channel_name
 from .conjugates import ConjugateRays
 from .disorder import ChangingPart
 from .planes import filled_channels
+from .ranks import median
 
 _MOST_VIEWS = 720
 _FEWEST_TO_COMPARE = 32  # views and detectors; below this, interpolation error hides everything else
@@ -35,8 +36,8 @@ def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
     geometry = scan.geometry
     views = slice(None, None, -(-geometry.views // _MOST_VIEWS))
     channels = filled_channels(scan, views)
-    blank = np.ptp(channels, axis=(1, 2)) == 0
-    for channel in np.flatnonzero(blank):
+    blank = np.array([not np.ptp(each[0]) and not np.ptp(each) for each in channels])
+    for channel in np.flatnonzero(blank).tolist():
         yield (
             f"{channel_name(channel)} is blank: it is {channels[channel, 0, 0]:g} or masked everywhere. Is "
             f"its file empty, or its energy bin outside the spectrum?"
@@ -74,7 +75,7 @@ def _radians(geometry: Geometry) -> str | None:
 def not_line_integrals(sinogram: np.ndarray) -> str | None:
     """Why a (view, detector) array seems to hold something else, if it does."""
     sinogram, rim = sinogram[:: max(len(sinogram) // 32, 1)], max(1, sinogram.shape[1] // 20)
-    air = max(np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:]))
+    air = max(median(sinogram[:, :rim]), median(sinogram[:, -rim:]))
     low, high = np.sort(sinogram, axis=None)[[sinogram.size // 10, -1 - sinogram.size // 10]]
     # In counts and transmission, nothing is much brighter than the air at the rim.
     shadow = low < 0.9 * air and high < 1.1 * air + 2 * np.sqrt(abs(air)) * (air > 10) and low >= 0
@@ -96,7 +97,7 @@ def not_line_integrals(sinogram: np.ndarray) -> str | None:
 def _is_level_at_one(sinogram: np.ndarray, rim: int) -> bool:
     """Air is level. The wall of a tube that is wider than the field can pass through 1 too, but slopes."""
     for side in (sinogram, sinogram[:, ::-1]):
-        outer, inner = np.median(side[:, :rim]), np.median(side[:, rim : 2 * rim])
+        outer, inner = median(side[:, :rim]), median(side[:, rim : 2 * rim])
         if abs(outer - 1) < 0.05 and abs(outer - inner) < 0.01:
             return True
     return False

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from operator import add, and_
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ..support.arrays import Array
 _GROUPS = 8  # of rays with similar line integrals
 _LEAST_NOISE = 1e-3  # of the highest line integrals: no projector matches a real object more closely
 MAD_TO_SIGMA = 1.4826
-_MOST_RAYS = 50_000
+_MOST_RAYS = 25_000  # of a channel: they give its level to about 1%
 _RUN = 4  # detector elements
 _MOST_HIDDEN = 4.0
 HIGHEST_EXPONENT = 12.0  # beyond it the photons have run out, and the variance grows no further
@@ -32,9 +33,11 @@ class NoiseModel:
     def stabilised(self, sinogram: np.ndarray) -> np.ndarray:
         """The readings of a host sinogram on a scale where all noise is 1: for counts, twice their root."""
         rate = np.float32(-max(self.growth, 0.05) / 2)
-        scores = np.clip(sinogram, -HIGHEST_EXPONENT, 4 * HIGHEST_EXPONENT)
-        np.exp(np.multiply(scores, rate, out=scores), out=scores)
-        scores /= (rate * self.levels).astype(np.float32).reshape(-1, *[1] * (sinogram.ndim - 1))
+        scores = np.empty_like(sinogram)
+        for readings, out, level in zip(sinogram, scores, self.levels, strict=True):  # each fits the cache
+            np.clip(readings, -HIGHEST_EXPONENT, 4 * HIGHEST_EXPONENT, out=out)
+            np.exp(np.multiply(out, rate, out=out), out=out)
+            out *= np.float32(1 / (rate * level))
         return scores
 
     def weights(self, device: Device, sinogram: Array) -> Array:
@@ -54,7 +57,8 @@ def estimate_noise(sinograms: np.ndarray, valid: np.ndarray | None, photons: np.
     """From (slice, channel, view, detector) with the views in order, or from the counts where known."""
     levels, growth = _measured(sinograms, valid) if photons is None else (photons**-0.5, 1.0)
     some_views = sinograms[..., :: max(sinograms.shape[2] // 32, 1), :]
-    peaks = np.quantile(np.abs(some_views), 0.99, axis=(0, 2, 3)).astype(np.float64)
+    ranked = np.sort(np.abs(some_views).swapaxes(0, 1).reshape(len(levels), -1))
+    peaks = ranked[:, round(0.99 * (ranked.shape[1] - 1))].astype(np.float64)
     least = _LEAST_NOISE * np.maximum(peaks, 1e-3 * peaks.max() or 1.0)
     least *= np.exp(-growth * np.minimum(peaks, HIGHEST_EXPONENT) / 2)
     return NoiseModel(np.maximum(levels, least), growth)
@@ -80,8 +84,8 @@ def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarr
     if width < 16 * _RUN or sinograms.shape[2] < 16:
         return levels, growth
     runs = [slice(first, width, _RUN) for first in range(_RUN)]
-    means = reduce(np.add, (rays[..., run] for run in runs)) / _RUN
-    coarse = map(_variance_by_attenuation, means, reduce(np.logical_and, (usable[..., run] for run in runs)))
+    means = reduce(add, (rays[..., run] for run in runs)) / _RUN
+    coarse = map(_variance_by_attenuation, means, reduce(and_, (usable[..., run] for run in runs)))
     ratios = [
         levels_in(table) / level for table, level in zip(coarse, levels, strict=True) if level and len(table)
     ]
@@ -104,8 +108,8 @@ def _variance_by_attenuation(planes: np.ndarray, usable: np.ndarray) -> np.ndarr
         if detail.shape[axis] >= 3:
             before, centre, after = _neighbours(detail, axis)
             detail = (before + after - 2 * centre) / np.float32(6**0.5)
-            usable = reduce(np.logical_and, _neighbours(usable, axis))
-            smooth = reduce(np.add, _neighbours(smooth, axis)) / 3
+            usable = reduce(and_, _neighbours(usable, axis))
+            smooth = reduce(add, _neighbours(smooth, axis)) / 3
     usable = usable & (detail != 0)  # clipped or synthetic air says nothing of the noise
     detail, smooth = np.abs(detail[usable]), np.clip(smooth[usable], 0, HIGHEST_EXPONENT)
     if not detail.size or max(len(planes), planes.shape[3]) < 3:

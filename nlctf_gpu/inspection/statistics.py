@@ -111,6 +111,6 @@ def block_means(sinograms: np.ndarray) -> tuple[np.ndarray, int]:
     slices, channels, views, detectors = sinograms.shape
     tall, wide = (int(np.clip(length // 16, 1, _BIN)) for length in (views, detectors))
     whole = sinograms[:, :, : views // tall * tall, : detectors // wide * wide]
-    by_view = whole.reshape(slices, channels, views // tall, tall, -1).mean(axis=3, dtype=np.float64)
-    means = by_view.reshape(slices, channels, views // tall, -1, wide).mean(axis=4)
+    by_view = whole.reshape(slices, channels, views // tall, tall, -1).mean(axis=3)
+    means = by_view.reshape(slices, channels, views // tall, -1, wide) @ np.full(wide, 1 / wide)
     return means.swapaxes(0, 1), tall * wide

@@ -24,8 +24,9 @@ def sudden_readings(sinogram: np.ndarray, noise: NoiseModel, reaches: np.ndarray
         return None
     reach = int(np.ceil(min(np.quantile(reaches, 0.9), detectors))) + 1
     scores = noise.stabilised(sinogram).reshape(channels, -1, views, detectors)
-    jumps = np.diff(scores, axis=2)
-    jumps = np.abs(jumps, out=jumps) > _CHANCE + 1
+    jumps = np.stack(
+        [abs(np.diff(channel, axis=1)) > _CHANCE + 1 for channel in scores]
+    )  # each fits the cache
     jumps[:, :, reaches > reach] = False
     pairs = np.array(np.unravel_index(np.flatnonzero(jumps), jumps.shape))
     doubted, energy = np.zeros(scores.shape, bool), 0.0
@@ -53,6 +54,8 @@ def _envelope(
     channel, row, view, element = places
     view = np.clip(view + later, 0, views - 1)
     low, high = np.full(len(view), np.inf, np.float32), np.full(len(view), -np.inf, np.float32)
+    if not len(view):
+        return low, high
     for up in (0,) if rows == 1 or width == 1 else (-1, 0, 1):
         line = ((channel * rows + np.clip(row + up, 0, rows - 1)) * views + view) * detectors
         for shift in range(-width, width + 1):

@@ -10,12 +10,14 @@ _SAME_ANGLE_DEG = 5e-5  # float32 holds an angle no more closely
 
 def views_by_turn(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rising angles from -45 to 45 degrees, and for each the scan's view at every quarter turn, or -1."""
-    turns, remainders = np.divmod(angles_deg.astype(float) + 45 + _SAME_ANGLE_DEG, 90)
+    turns, rest = np.divmod(angles_deg.astype(float) + 45 + _SAME_ANGLE_DEG, 90)
+    order = np.argsort(rest, kind="stable")
+    folded, quarters = (rest - 45 - _SAME_ANGLE_DEG).tolist(), (turns % TURNS).astype(int).tolist()
     angles: list[float] = []
     views: list[list[int]] = []
     first_alike = 0
-    for view in np.argsort(remainders, kind="stable").tolist():
-        angle, turn = remainders[view] - 45 - _SAME_ANGLE_DEG, int(turns[view] % TURNS)
+    for view in order.tolist():
+        angle, turn = folded[view], quarters[view]
         if angles and angle - angles[first_alike] > _SAME_ANGLE_DEG:
             first_alike = len(angles)
         group = next((g for g in range(first_alike, len(angles)) if views[g][turn] < 0), len(angles))
