@@ -51,7 +51,7 @@ ROWS = {
 
 
 def main(argv: list[str] | None = None) -> None:
-    options = parser(__doc__, size=128, methods=False)
+    options = parser(__doc__, size=96, methods=False)
     options.add_argument("--cases", type=names_from(list(_CASES)), default=["thorax", "mouse"])
     options.add_argument("--rows", type=names_from(list(ROWS)), default=list(ROWS), help="default: all")
     experiment = Experiment("ablation", options.parse_args(argv))

@@ -35,6 +35,7 @@ _PAPER_ORDER = (
 _CHEAP_TO_TUNE = ("tv", "tnv", "tv-lr")
 _WITHOUT_STRENGTH = ("fbp", "sart")
 _STEP = math.sqrt(2)
+_FIRST_STEPS = {"tv": 1}  # where a search starts, to save runs
 
 
 def parser(description: str, size: int, methods: bool = True) -> argparse.ArgumentParser:
@@ -68,8 +69,8 @@ def names_from(known: Sequence[str]) -> Callable[[str], list[str]]:
     return names
 
 
-def best_strength(error_at: Callable[[float], float], most_steps: int = 14) -> float:
-    """Walk downhill from 1 in steps of sqrt(2) until the error rises, then try the parabola's vertex."""
+def best_strength(error_at: Callable[[float], float], most_steps: int = 14, first_step: int = 0) -> float:
+    """Walk downhill in steps of sqrt(2) until the error rises, then try the parabola's vertex."""
     errors: dict[float, float] = {}
 
     def strength(step: float) -> float:
@@ -80,10 +81,10 @@ def best_strength(error_at: Callable[[float], float], most_steps: int = 14) -> f
             errors[step] = error_at(strength(step))
         return errors[step]
 
-    best, direction = 0, 1 if error(1) < error(0) else -1
+    best, direction = first_step, 1 if error(first_step + 1) < error(first_step) else -1
     while error(best + direction) < error(best):
         best += direction
-        if abs(best) == most_steps:
+        if abs(best - first_step) == most_steps:
             warnings.warn(f"the best strength, {strength(best)}, is at the edge of the search", stacklevel=2)
             return strength(best)
     below, middle, above = (error(best + offset) for offset in (-1, 0, 1))
@@ -118,7 +119,8 @@ class Experiment:
         def error_at(strength: float) -> float:
             return case.mean_rmse(self.run(case, method, strength=strength, **settings).volume)
 
-        return self.run(case, method, strength=best_strength(error_at, 1 if self.quick else 14), **settings)
+        strength = best_strength(error_at, 1 if self.quick else 14, _FIRST_STEPS.get(method, 0))
+        return self.run(case, method, strength=strength, **settings)
 
     def run_methods(self, case: Case, options: dict | None = None) -> dict[str, nl.Reconstruction]:
         """The methods that the command line asks for. `options` replaces the defaults, by method."""
