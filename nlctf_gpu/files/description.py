@@ -70,14 +70,21 @@ def _describe_run(record: Mapping[str, Any], index: int) -> dict[str, str]:
     lines = {
         "method": record["method"],
         "parameters": _pairs(record["parameters"]),
-        **describe_fit(record["estimates"]),
-        "estimates": _pairs({name: v for name, v in record["estimates"].items() if name not in _WORDED}),
+        **_describe_estimates(record["estimates"]),
         "history": _pairs({f"last {name}": values[-1] for name, values in history.items() if len(values)}),
         "device": record["device"],
         "seconds": _pairs(record["timings"]),
         "versions": _pairs(record["versions"]),
     }
     return {name: text for name, text in lines.items() if text}
+
+
+def _describe_estimates(estimates: Mapping[str, Any]) -> dict[str, str]:
+    try:
+        lines = describe_fit(estimates)
+    except (AttributeError, TypeError, ValueError):  # a user's own notes, under names that we also use
+        return {"estimates": _pairs(estimates)}
+    return lines | {"estimates": _pairs({name: v for name, v in estimates.items() if name not in _WORDED})}
 
 
 def _describe_maps(reader: maps.MapsReader) -> dict[str, str]:
@@ -130,7 +137,7 @@ def _ranges(reader: Reader, axes: tuple[str, ...], names: Sequence[str]) -> dict
     lines, values, where = {}, reader.values, _where(reader, axes)
     for channel in listed_channels(len(names)):
         image = values[values.shape[0] // 2, channel]
-        v = image[np.isfinite(image)]
+        v = image[np.isfinite(image)] + 0.0  # which turns -0 into 0
         lines[names[channel]] = (
             f"{v.min():.4g} to {v.max():.4g}, mean {v.mean():.4g}{where}" if v.size else "masked"
         )

@@ -37,6 +37,11 @@ def test_a_volume_its_misfit_and_its_corrections(info):
     )
 
 
+def test_a_users_own_estimates_are_printed_as_they_are(info):
+    lines = info(nl.Reconstruction(np.ones((1, 4, 4)), 1, estimates={"misfit": "low", "corrections": 3}))
+    assert lines["estimates"] == "misfit low, corrections 3"
+
+
 def test_a_calibration_is_described_and_drawn(info, tmp_path):
     fit = {"materials": ("I",), "units": ("mg/ml",), "misfit": [1.1], "thickest": [2]}
     amounts = {"known": [[0], [10]], "measured": [[0.1], [9.5]], "errors": [[0.2], [0.2]]}
