@@ -3,9 +3,7 @@
 import argparse
 import json
 import os
-import statistics
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,16 +14,19 @@ import numpy as np
 import nlctf_gpu as nl
 
 from . import vials
-from .experiment import names_from
-from .speed.bench import TARGET_HEADER, at_most
+from .speed.bench import at_most
 from .store import MissingData
 
 Rows = list[list[object]]
 XCIST_MATERIALS = ("water", "bone", "I")
 SCANNERS = {
     "the cylinder's detector": vials.Scanner(),
-    "120 kV, 0.2 mm Cu, a poor detector": vials.Scanner(120, 1, 0.2, 4, 0.3, 0.5, (22, 30, 36, 48, 56, 75, 120)),
-    "70 kV, little filter, a sharp detector": vials.Scanner(70, 0.5, 0, 1, 0.05, 0.1, (15, 25, 33, 42, 51, 70)),
+    "120 kV, 0.2 mm Cu, a poor detector": vials.Scanner(
+        120, 1, 0.2, 4, 0.3, 0.5, (22, 30, 36, 48, 56, 75, 120)
+    ),
+    "70 kV, little filter, a sharp detector": vials.Scanner(
+        70, 0.5, 0, 1, 0.05, 0.1, (15, 25, 33, 42, 51, 70)
+    ),
 }
 _MG = np.array([1, 1000, 1, 1])  # hydroxyapatite is judged in mg/ml
 _NAMES = ("water, g/ml", "hydroxyapatite, mg/ml", "I, mg/ml", "Gd, mg/ml")
@@ -36,8 +37,12 @@ def worst_vial(scan: nl.Scan, discs: tuple, calibration: nl.Calibration | None =
     return abs(vials.errors(maps, vials.regions(discs, scan.geometry.detectors))).max(axis=0) * _MG
 
 
-def _limited(label: str, values: Sequence[float], limits: Sequence[float], names: Sequence[str] = _NAMES) -> Rows:
-    return [at_most(f"{label}: {n}", float(v), limit) for n, v, limit in zip(names, values, limits, strict=True)]
+def _limited(
+    label: str, values: Sequence[float], limits: Sequence[float], names: Sequence[str] = _NAMES
+) -> Rows:
+    return [
+        at_most(f"{label}: {n}", float(v), limit) for n, v, limit in zip(names, values, limits, strict=True)
+    ]
 
 
 def known(options: argparse.Namespace) -> Rows:
@@ -69,13 +74,17 @@ def xcist(options: argparse.Namespace) -> Rows:
     own, bright = (_xcist_errors("fan", dose, options) for dose in (None, 20))
     return [
         at_most("worst large iodine rod, mg/ml of I", own[:4, 2].max(), 2),
-        *_limited("20 times the dose, worst large rod", bright.max(axis=0)[1:] * (1000, 1), (50, 1), ("bone", "I")),
+        *_limited(
+            "20 times the dose, worst large rod", bright.max(axis=0)[1:] * (1000, 1), (50, 1), ("bone", "I")
+        ),
     ]
 
 
 def cones(options: argparse.Namespace) -> Rows:
     worst = {name: _xcist_errors(name, 20, options)[:4, 2].max() for name in ("cone", "helical")}
-    return [at_most(f"{name}, 20 times the dose: worst large iodine sphere", e, 2) for name, e in worst.items()]
+    return [
+        at_most(f"{name}, 20 times the dose: worst large iodine sphere", e, 2) for name, e in worst.items()
+    ]
 
 
 def error_ratios(size: int, draws: int, seed: int = 0, counts: float = 40_000) -> np.ndarray:
@@ -91,8 +100,12 @@ def errors(options: argparse.Namespace) -> Rows:
     pooled = (ratios**-2).mean(axis=0) ** -0.5
     factors = np.maximum(ratios, 1 / ratios)
     return [
-        *_limited("factor off, over the nine regions", np.maximum(pooled, 1 / pooled), [1.5] * 4, vials.MATERIALS),
-        at_most(f"factor off, worst of {factors.size} ({(factors > 1.5).sum()} above 1.5)", factors.max(), 1.5),
+        *_limited(
+            "factor off, over the nine regions", np.maximum(pooled, 1 / pooled), [1.5] * 4, vials.MATERIALS
+        ),
+        at_most(
+            f"factor off, worst of {factors.size} ({(factors > 1.5).sum()} above 1.5)", factors.max(), 1.5
+        ),
     ]
 
 

@@ -27,7 +27,7 @@ from .regions import Regions, known_regions, region_table
 from .segmentation import GrownPhantom, even_regions
 
 _EDGE_ERROR = 0.15  # pixels
-_REFINEMENTS = 5
+_REFINEMENTS, _TRIAL_ITERATIONS = 5, 6
 _FEW_CHANNELS = 8  # serve to place the edges
 _POOR_MISFIT, _POOR_SHARE = 2.0, 0.05
 
@@ -226,7 +226,13 @@ def _tried(
         return calibration
     try:
         maps = reconstruct_materials(
-            scan, calibration.materials, masks[0].shape, pixel_mm, device=device, calibration=calibration
+            scan,
+            calibration.materials,
+            masks[0].shape,
+            pixel_mm,
+            device=device,
+            calibration=calibration,
+            iterations=_TRIAL_ITERATIONS,
         )
     except InputError as error:
         return replace(calibration, metadata=calibration.metadata | {"not tried": str(error)})

@@ -49,6 +49,7 @@ def decompose(result: Reconstruction, basis: Basis | Sequence[str] = PAPER_MATER
         units=basis.units,
         basis=basis.attenuation,
         metadata=metadata,
+        slice_positions_mm=result.slice_positions_mm,
     )
 
 

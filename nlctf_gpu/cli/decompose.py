@@ -90,7 +90,10 @@ def decompose(
         else:
             indices = tqdm(range(reader.slices), unit="slice", delay=2)
             parts = (decompose_images(reader.read_slice(index), basis) for index in indices)
-            write_map_slices(parts, reader.slices, output, overwrite=overwrite, inputs=inputs)
+            positions = reader.record["slice_positions_mm"]
+            write_map_slices(
+                parts, reader.slices, output, overwrite=overwrite, inputs=inputs, slice_positions_mm=positions
+            )
     figures.save_picture(figures.maps_figure(maps, output.name), picture, overwrite=overwrite, inputs=inputs)
     summary = zip(maps.materials, maps.units, maps.maps, strict=True)
     rows = [[name, unit, f"{image.mean():.4g}", f"{image.max():.4g}"] for name, unit, image in summary]

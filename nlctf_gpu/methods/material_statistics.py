@@ -1,7 +1,7 @@
 """What the slices of a scan share when materials are reconstructed: the model, and the noise to expect."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,13 @@ from ..errors import InputError, InputWarning
 from ..inspection.counting import added_count
 from ..inspection.noise import HIGHEST_EXPONENT
 from ..inspection.screening import view_order
-from ..inspection.statistics import ScanStatistics, block_means, host_sinogram, masked_channels
+from ..inspection.statistics import (
+    ScanStatistics,
+    block_means,
+    host_sinogram,
+    masked_channels,
+    measure_statistics,
+)
 from ..materials.attenuation import customary_unit
 from ..materials.model import ForwardModel
 from ..materials.rays import RayModel
@@ -53,13 +59,14 @@ class MaterialStatistics(ScanStatistics):
 def material_statistics(
     system: System,
     scans: Sequence[Scan],
-    statistics: ScanStatistics,
+    corrections: Collection[str],
     materials: tuple[str, ...],
     calibration: Calibration | None,
 ) -> MaterialStatistics:
     """From some single slices. Materials that the scan cannot separate give an error or a warning."""
-    device, noise = system.device, statistics.noise
     model = model_of(scans[0], materials, calibration)
+    statistics = measure_statistics(scans, corrections)
+    device, noise = system.device, statistics.noise
     order = view_order(scans[0].geometry)
     blocks, rays_a_block = block_means(np.stack([host_sinogram(scan)[:, order] for scan in scans]))
     blocks = blocks.reshape(len(blocks), -1)

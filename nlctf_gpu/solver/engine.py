@@ -93,14 +93,13 @@ class Engine:
             judged = read_slice(int(np.abs(row_heights_mm(geometry)).argmin()))
         check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
         check_rows(geometry, scans, read_slice)
-        statistics, settings = measure_statistics(scans, self._corrections), self.settings
-        if settings.materials is None:
-            return statistics
+        materials, calibration = self.settings.materials, self.settings.calibration
+        if materials is None:
+            return measure_statistics(scans, self._corrections)
+        flat = Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm)
         with self.device.active():
-            system = self._system_of(
-                judged.geometry, Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm)
-            )
-        return material_statistics(system, scans, statistics, settings.materials, settings.calibration)
+            system = self._system_of(judged.geometry, flat)
+        return material_statistics(system, scans, self._corrections, materials, calibration)
 
     def reconstruct(
         self,
