@@ -83,7 +83,7 @@ def test_the_page_runs(page, lab, tmp_path, monkeypatch):
 
 
 def test_the_example_of_a_new_method_works(monkeypatch):
-    (code,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/architecture.md").read_text(), re.S | re.M)
+    (code,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/development/architecture.md").read_text(), re.S | re.M)
     names = {"__name__": "builtins"}
     exec(code, names)
     monkeypatch.setitem(METHODS, "ridge", names["Ridge"])
@@ -97,7 +97,7 @@ def test_every_public_name_is_in_the_reference():
 
 
 def test_every_link_leads_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)
