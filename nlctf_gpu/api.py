@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from .datatypes.calibration import Calibration
-from .datatypes.geometry import Geometry, require_geometry, resolve_grid
+from .datatypes.geometry import ConeBeam, Geometry, Grid, grid_at, require_geometry, resolve_grid
 from .datatypes.maps import MaterialMaps, maps_of_result
 from .datatypes.result import Reconstruction, record_of_stack
-from .datatypes.scan import Scan, part_of, slice_of
+from .datatypes.scan import Scan, checked_positions, part_of, slice_of
 from .devices import device_holding, placed_like
 from .devices.base import Device
 from .doctor.selfcheck import checked_device, require_working_projector
@@ -185,22 +185,51 @@ def project(
     device: str = "auto",
     *,
     projector: str = "auto",
+    slice_mm: float | None = None,
+    slice_positions_mm: Array | None = None,
 ) -> Array:
     """The line integrals of `volume`, which is in 1/cm. Its last two axes become (view, detector).
 
-    `pixel_mm` defaults to the field of view over the image's width.
+    `pixel_mm` defaults to the field of view over the image's width. A cone turns the leading axis of
+    slices into its rows. They lie at `slice_positions_mm`, or else `slice_mm` apart (by default as far as the
+    pixels) and centred on what the scan covers.
     """
     volume = real_array(volume, "volume")
     if not 2 <= volume.ndim <= 4 or 0 in volume.shape:
         raise InputError(f"the volume has shape {volume.shape}, but must be (channel, row, column)")
     if not all_usable_as_float32(volume):
         raise InputError("the volume contains NaN or infinite values")
-    grid = resolve_grid(require_geometry(geometry), volume.shape[-2:], pixel_mm)
+    grid = _grid_of(volume.shape, require_geometry(geometry), pixel_mm, slice_mm, slice_positions_mm)
     chosen = _device_for(device, volume)
     require_working_projector(chosen, geometry, projector)
     with chosen.active(), closing(make_projector(chosen, geometry, grid, projector)) as operator:
-        sinogram = operator.forward(chosen.asarray(volume).reshape(-1, *grid.shape))
-        return placed_like(volume, sinogram.reshape(*volume.shape[:-2], geometry.views, geometry.detectors))
+        planes, leading = chosen.asarray(volume), volume.shape[:-2]
+        if grid.slices is None:
+            sinogram = operator.forward(planes.reshape(-1, *grid.shape))
+        else:
+            planes = planes.reshape(grid.slices, -1, grid.rows, grid.columns).swapaxes(0, 1)
+            sinogram = chosen.xp.ascontiguousarray(operator.forward(planes).swapaxes(0, 1))
+            leading = (len(sinogram), *leading[1:])
+        return placed_like(volume, sinogram.reshape(*leading, geometry.views, geometry.detectors))
+
+
+def _grid_of(
+    shape: tuple[int, ...],
+    geometry: Geometry,
+    pixel_mm: float | None,
+    slice_mm: float | None,
+    positions_mm: Array | None,
+) -> Grid:
+    size = shape[-2], shape[-1]
+    if not isinstance(geometry, ConeBeam):
+        return resolve_grid(geometry, size, pixel_mm)
+    if len(shape) == 2:
+        raise InputError(f"the volume has shape {shape}, but a cone needs (slice, channel, row, column)")
+    if slice_mm is not None and positions_mm is not None:
+        raise InputError("slice_positions_mm sets the slices' spacing: leave out slice_mm")
+    grid = resolve_grid(geometry, size, pixel_mm, shape[0], slice_mm)
+    positions_mm = checked_positions(positions_mm, (shape[0], 1, *size))
+    return grid if positions_mm is None else grid_at(grid, positions_mm)
 
 
 def _device_for(name: str, array: Array) -> Device:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from ..datatypes.geometry import Geometry
+from ..datatypes.geometry import ConeBeam, Geometry
 from ..datatypes.maps import MaterialMaps
 from ..errors import InputError
 from ..materials.spectrum import tube_spectrum
@@ -32,6 +32,9 @@ def simulate(
     ] = None,
     views: Annotated[
         int | None, typer.Option(help="Views of the paper's scanner. [default: 1.25 a detector]")
+    ] = None,
+    rows: Annotated[
+        int | None, typer.Option(help="Detector rows, which make the paper's scanner a cone.")
     ] = None,
     bins: Annotated[
         str | None,
@@ -87,7 +90,7 @@ def simulate(
     if phantom:
         with open_images(phantom) as reader:
             own_phantom = reader.read()
-    body, scanner = acquisition.resolve_setup(own_phantom, own_geometry, size, detectors, views)
+    body, scanner = acquisition.resolve_setup(own_phantom, own_geometry, size, detectors, views, rows)
     scan = acquisition.simulate(
         body, scanner, bins_kev=edges, spectrum=lines, response=response, seed=seed, device=device, **dose
     )
@@ -95,8 +98,11 @@ def simulate(
     if truth:
         if isinstance(body, MaterialMaps):
             body = acquisition.true_images(body, bins_kev=edges, spectrum=lines, response=response)
+        if own_phantom is None:
+            body = acquisition.as_reconstructed(body, scanner)
         write_result(body, truth, overwrite=overwrite, inputs=inputs)
-    print(f"{scan.channels} channels, {scanner.views} views, {scanner.detectors} detectors")
+    in_rows = f"{scanner.rows} rows, " if isinstance(scanner, ConeBeam) else ""
+    print(f"{in_rows}{scan.channels} channels, {scanner.views} views, {scanner.detectors} detectors")
     report_written(output, truth)
 
 

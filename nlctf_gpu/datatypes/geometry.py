@@ -395,6 +395,15 @@ class Grid:
         return replace(self, slices=stop - first, centre_z_mm=self.centre_z_mm + shift)
 
 
+def grid_at(grid: Grid, positions_mm: np.ndarray) -> Grid:
+    """A volume's grid with its slices at these heights."""
+    steps_mm = np.diff(positions_mm)
+    if len(steps_mm) and np.ptp(steps_mm) > 0.01 * steps_mm.mean():
+        raise InputError("slice_positions_mm must be evenly spaced")
+    slice_mm = float(steps_mm.mean()) if len(steps_mm) else grid.slice_mm
+    return replace(grid, slice_mm=slice_mm, centre_z_mm=float(positions_mm.mean()))
+
+
 def sinogram_shape(geometry: Geometry, grid: Grid) -> tuple[int, ...]:
     """The shape of one channel's sinogram inside the solver: ([row,] view, detector)."""
     rows = (geometry.rows,) if isinstance(geometry, ConeBeam) else grid.shape[:-2]

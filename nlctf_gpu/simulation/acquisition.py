@@ -2,12 +2,20 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..api import project
-from ..datatypes.geometry import Geometry, require_geometry
+from ..datatypes.geometry import (
+    ConeBeam,
+    Geometry,
+    covered_width_mm,
+    ray_distances_mm,
+    require_geometry,
+    resolve_grid,
+)
 from ..datatypes.maps import MaterialMaps, grams_per_ml
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan, checked_bins, checked_response, checked_spectrum
@@ -17,7 +25,8 @@ from ..materials.response import detector_response
 from ..materials.spectrum import Numbers, resolve_bins, tube_spectrum
 from ..support.arguments import MAX_IMAGE_SIDE, whole_number
 from ..support.arrays import real_array, to_numpy
-from .protocol import PAPER_BIN_EDGES_KEV, PAPER_PHOTONS, paper_geometry
+from .chest import HALF_LENGTH_MM
+from .protocol import PAPER_BIN_EDGES_KEV, PAPER_PHOTONS, paper_cone, paper_geometry
 from .thorax import thorax_phantom
 
 _FEWEST_COUNTS = 0.5  # stands in for a count of zero, whose logarithm is infinite
@@ -38,6 +47,7 @@ def simulate(
     size: int | None = None,
     detectors: int | None = None,
     views: int | None = None,
+    rows: int | None = None,
     photons: float | Numbers | None = PAPER_PHOTONS,
     bins_kev: Numbers | None = None,
     spectrum: Numbers | None = None,
@@ -49,20 +59,21 @@ def simulate(
 
     `phantom` is material maps, or channel images in 1/cm that are projected as they are. Without one,
     the thorax is drawn on `size` x `size` pixels across the field of view. Without a `geometry`, the
-    paper's scanner gets `detectors` elements (as many as the phantom is wide) and `views` views.
+    paper's scanner gets `detectors` elements (as many as the phantom is wide) and `views` views; `rows` makes
+    it a cone. A cone sees the slices at their `slice_positions_mm`, or else as cubes centred on what it sees.
 
     `photons` is the count of a ray through air: one number over all bins, one for each bin, or None
     for no noise. `bins_kev` is edges or (lower, upper) pairs; `spectrum` is rows of (keV, photons).
     `response` is a matrix as in `Scan`, or a sensor of `detector_response`; by default the bins are ideal.
     """
     seed = whole_number(seed, "seed", 0, 2**53)
-    phantom, geometry = resolve_setup(phantom, geometry, size, detectors, views)
+    phantom, geometry = resolve_setup(phantom, geometry, size, detectors, views, rows)
     if isinstance(phantom, MaterialMaps):
         beam, model = _resolve_beam(phantom, bins_kev, spectrum, response)
         flux = _photons_by_channel(photons, _shares(len(model.shares), beam))
         densities = _densities(phantom)
         _require_room(densities, len(model.shares), geometry)
-        masses = np.moveaxis(_project(densities, geometry, phantom.pixel_mm, device), -3, 0)
+        masses = np.moveaxis(_project(densities, geometry, phantom, device), -3, 0)
         sinogram = np.moveaxis(model.line_integrals(masses), 0, -3).astype(np.float32, order="C")
     else:
         if response is not None:
@@ -74,7 +85,7 @@ def simulate(
         )
         flux = _photons_by_channel(photons, _shares(channels, beam))
         _require_room(phantom.volume, channels, geometry)
-        sinogram = _project(to_numpy(phantom.volume), geometry, phantom.pixel_mm, device)
+        sinogram = _project(to_numpy(phantom.volume), geometry, phantom, device)
     if flux is not None:
         sinogram = _count_photons(sinogram, flux, seed)
     metadata = {"source": "simulation", "seed": seed}
@@ -93,7 +104,14 @@ def true_images(
         raise InputError(f"phantom must be MaterialMaps, not {type(phantom).__name__}")
     (bins, lines, _), model = _resolve_beam(phantom, bins_kev, spectrum, response)
     volume = np.einsum("cm,...mij->...cij", model.basis.astype(np.float32), _densities(phantom))
-    return Reconstruction(volume, phantom.pixel_mm, method="truth", bins_kev=bins, spectrum=lines)
+    return Reconstruction(
+        volume,
+        phantom.pixel_mm,
+        method="truth",
+        bins_kev=bins,
+        spectrum=lines,
+        slice_positions_mm=phantom.slice_positions_mm,
+    )
 
 
 def resolve_setup(
@@ -102,6 +120,7 @@ def resolve_setup(
     size: int | None,
     detectors: int | None,
     views: int | None,
+    rows: int | None = None,
 ) -> tuple[MaterialMaps | Reconstruction, Geometry]:
     """Fill in the thorax and the paper's scanner where the caller gave none."""
     if phantom is not None:
@@ -116,14 +135,38 @@ def resolve_setup(
     elif size is not None:
         size = whole_number(size, "size", 2, MAX_IMAGE_SIDE)
     if geometry is None:
-        geometry = paper_geometry((size or 512) if detectors is None else detectors, views)
-    elif detectors is not None or views is not None:
-        raise InputError("detectors and views resize the paper's scanner; your geometry has its own")
+        detectors = (size or 512) if detectors is None else detectors
+        geometry = paper_geometry(detectors, views) if rows is None else paper_cone(detectors, views, rows)
+    elif (detectors, views, rows) != (None, None, None):
+        raise InputError("rows, detectors and views resize the paper's scanner; your geometry has its own")
     geometry = require_geometry(geometry)
-    if phantom is None:
+    if isinstance(geometry, ConeBeam):
+        phantom = _chest_in(geometry, size) if phantom is None else phantom
+        if (phantom.maps if isinstance(phantom, MaterialMaps) else phantom.volume).ndim != 4:
+            raise InputError("a cone needs a phantom with slices, and this one is a single image")
+    elif phantom is None:
         size = size or geometry.detectors
         phantom = thorax_phantom(size, geometry.field_of_view_mm / size)
     return phantom, geometry
+
+
+def _chest_in(geometry: ConeBeam, size: int | None) -> MaterialMaps:
+    """The whole chest, with its voxels on those of the default reconstruction."""
+    grid = resolve_grid(geometry, size, None)
+    more = max(math.ceil(HALF_LENGTH_MM / grid.slice_mm - grid.depth / 2) + 1, 0)
+    grid = grid.slab(-more, grid.depth + more)
+    return replace(
+        thorax_phantom(grid.rows, grid.pixel_mm, grid.depth), slice_positions_mm=grid.slice_positions_mm
+    )
+
+
+def as_reconstructed(truth: Reconstruction, geometry: Geometry) -> Reconstruction:
+    """The slices of the built-in chest that a reconstruction has by default."""
+    if truth.slice_positions_mm is None:
+        return truth
+    more = (len(truth.volume) - resolve_grid(geometry, truth.volume.shape[-1], None).depth) // 2
+    kept = slice(more, len(truth.volume) - more)
+    return replace(truth, volume=truth.volume[kept], slice_positions_mm=truth.slice_positions_mm[kept])
 
 
 def _resolve_beam(
@@ -170,17 +213,23 @@ def _densities(phantom: MaterialMaps) -> np.ndarray:
 def _require_room(images: np.ndarray, channels: int, geometry: Geometry) -> None:
     from ..files.guards import require_memory
 
-    sinograms = math.prod(images.shape[:-3]) * (channels + images.shape[-3])
+    rows = geometry.rows if isinstance(geometry, ConeBeam) else math.prod(images.shape[:-3])
+    sinograms = rows * (channels + images.shape[-3])
     needed = _BYTES_A_RAY * sinograms * geometry.views * geometry.detectors
     require_memory(needed, "the simulation", "use fewer views, detectors, bins or slices")
 
 
-def _project(images: np.ndarray, geometry: Geometry, pixel_mm: float, device: str) -> np.ndarray:
-    integrals = project(images, geometry, pixel_mm=pixel_mm, device=device)
-    if integrals[..., [0, -1]].max() > 0.1 * integrals.max():
+def _project(
+    images: np.ndarray, geometry: Geometry, phantom: MaterialMaps | Reconstruction, device: str
+) -> np.ndarray:
+    positions_mm = phantom.slice_positions_mm if isinstance(geometry, ConeBeam) else None
+    integrals = project(images, geometry, phantom.pixel_mm, device, slice_positions_mm=positions_mm)
+    width_mm, ends = covered_width_mm(geometry), [0, -1]
+    if width_mm > geometry.field_of_view_mm:  # the short side of such a detector always cuts the object
+        ends = [int(np.abs(ray_distances_mm(geometry)).argmax())]
+    if integrals[..., ends].max() > 0.1 * integrals.max():
         warnings.warn(
-            f"the phantom reaches beyond the field of view of {geometry.field_of_view_mm:.3g} mm, so the "
-            f"scan is truncated",
+            f"the phantom reaches beyond the field of view of {width_mm:.3g} mm, so the scan is truncated",
             InputWarning,
             stacklevel=3,
         )

@@ -40,7 +40,7 @@ def oval(
         direction = unit / abs(unit)
         outline = 1 + sum((lobe * direction**order).real for order, lobe in enumerate(lobes, 2))
         slope = np.hypot(direction.real / a_mm, direction.imag / b_mm)
-        return _edge((outline - abs(unit)) / slope, pixel_mm)
+        return edge((outline - abs(unit)) / slope, pixel_mm)
 
     return Shape(centre, max(a_mm, b_mm) * (1 + sum(map(abs, lobes))), coverage)
 
@@ -51,7 +51,7 @@ def stroke(start: complex, end: complex, start_radius_mm: float, end_radius_mm: 
     def coverage(points: np.ndarray, pixel_mm: float) -> np.ndarray:
         along = np.clip(((points - start) / (end - start)).real, 0, 1)
         radius = start_radius_mm + along * (end_radius_mm - start_radius_mm)
-        return _band(abs(points - start - along * (end - start)), radius, pixel_mm)
+        return band(abs(points - start - along * (end - start)), radius, pixel_mm)
 
     return Shape((start + end) / 2, abs(end - start) / 2 + max(start_radius_mm, end_radius_mm), coverage)
 
@@ -65,18 +65,18 @@ def mesh(waves: Sequence[tuple[complex, float]], thickness_mm: float) -> Shape:
             angle = (points * vector.conjugate()).real + phase
             value += np.cos(angle)
             gradient -= vector * np.sin(angle)
-        return _band(abs(value) / (abs(gradient) + 1e-12), thickness_mm / 2, pixel_mm)
+        return band(abs(value) / (abs(gradient) + 1e-12), thickness_mm / 2, pixel_mm)
 
     return Shape(0, math.inf, coverage)
 
 
-def _edge(depth_mm: np.ndarray, pixel_mm: float) -> np.ndarray:
+def edge(depth_mm: np.ndarray, pixel_mm: float) -> np.ndarray:
     return np.clip(0.5 + depth_mm / pixel_mm, 0, 1)
 
 
-def _band(distance_mm: np.ndarray, radius_mm: np.ndarray | float, pixel_mm: float) -> np.ndarray:
+def band(distance_mm: np.ndarray, radius_mm: np.ndarray | float, pixel_mm: float) -> np.ndarray:
     # Both edges count, so that a line thinner than a pixel keeps its mass.
-    return _edge(radius_mm - distance_mm, pixel_mm) - _edge(-radius_mm - distance_mm, pixel_mm)
+    return edge(radius_mm - distance_mm, pixel_mm) - edge(-radius_mm - distance_mm, pixel_mm)
 
 
 class Canvas:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..datatypes.geometry import FanBeam
+from ..datatypes.geometry import ConeBeam, FanBeam
 from ..support.arguments import MAX_DETECTORS, MAX_VIEWS, whole_number
 
 PAPER_BIN_EDGES_KEV = (16.0, 22.0, 25.0, 28.0, 31.0, 34.0, 37.0, 41.0, 50.0)
@@ -21,3 +21,8 @@ def paper_geometry(detectors: int = 512, views: int | None = None) -> FanBeam:
         detectors=detectors,
         angles_deg=np.arange(views) * 360 / views,
     )
+
+
+def paper_cone(detectors: int, views: int | None, rows: int) -> ConeBeam:
+    """The same with rows of square elements."""
+    return ConeBeam(**vars(paper_geometry(detectors, views)), rows=rows)

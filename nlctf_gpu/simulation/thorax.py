@@ -8,22 +8,14 @@ from random import Random
 
 import numpy as np
 
+from ..datatypes.geometry import Grid
 from ..datatypes.maps import MaterialMaps
-from ..support.arguments import MAX_IMAGE_SIDE, positive_number, whole_number
+from ..support.arguments import MAX_IMAGE_SIDE, MAX_SLICES, positive_number, whole_number
 from .canvas import Canvas, Shape, mesh, oval, stroke
+from .chest import paint_chest
 from .protocol import paper_geometry
-
-# Soft tissue in g/ml, bone in g/ml and iodine in mg/ml.
-_AIR = (0.0, 0.0, 0.0)
-_MUSCLE = (1.06, 0.0, 0.0)
-_FAT = (0.92, 0.0, 0.0)
-_LUNG = (0.30, 0.0, 0.0)
-_CORD = (1.02, 0.0, 0.0)
-_BLOOD = (1.05, 0.0, 12.0)
-_HEART_WALL = (1.06, 0.0, 2.0)
-_CORTEX = (0.25, 1.45, 0.0)
-_TRABECULA = (0.40, 1.20, 0.0)
-_MARROW = (0.98, 0.10, 0.0)
+from .solids import Block
+from .tissues import AIR, BLOOD, CORD, CORTEX, FAT, HEART_WALL, LUNG, MARROW, MUSCLE, TRABECULA, Content
 
 _CHEST = oval(0.9j, 11.2, 9.3, lobes=(0, 0.02j))
 _HEART = oval(1.2 + 4.3j, 5.0, 4.1, -28, lobes=(0, 0.05, 0.015j))
@@ -33,47 +25,63 @@ _BACK = oval(-8.2j, 4.1, 3.9)
 # A full width at half maximum of two pixels. The paper's 640 views cannot sample sharper bone: its
 # streaks would put more error into the noise-free reference than Table II gives for TV.
 _BLUR_PIXELS = 2 / 2.355
+_BLUR_VOXELS = 0.5  # a volume is coarse already, and this only hides the grid
 
 _BYTES_A_POINT = 140  # the canvas, and the complex temporaries of the largest shape
 
-_Layers = Iterator[tuple[Shape, tuple[float, float, float]]]
+_Layers = Iterator[tuple[Shape, Content]]
 
 
-def thorax_phantom(size: int = 512, pixel_mm: float | None = None) -> MaterialMaps:
-    """Maps of soft tissue, bone and iodine. By default they span the paper's field of view."""
+def thorax_phantom(size: int = 512, pixel_mm: float | None = None, slices: int | None = None) -> MaterialMaps:
+    """Maps of soft tissue, bone and iodine. By default they span the paper's field of view.
+
+    With `slices`, it is that many slices of cubes from the middle of a whole chest, centred on z = 0.
+    """
     from scipy.ndimage import gaussian_filter
-
-    from ..files.guards import require_memory
 
     size = whole_number(size, "size", 1, MAX_IMAGE_SIDE)
     if pixel_mm is None:
         pixel_mm = paper_geometry().field_of_view_mm / size
-    pixel_mm = positive_number(pixel_mm, "pixel_mm")
+    pixel_mm, positions_mm = positive_number(pixel_mm, "pixel_mm"), None
+    if slices is None:
+        maps = gaussian_filter(_slice(size, pixel_mm), _BLUR_PIXELS, axes=(1, 2))
+    else:
+        slices = whole_number(slices, "slices", 1, MAX_SLICES)
+        _require_room(slices * size**2, size)
+        block = Block(3, slices, size, pixel_mm)
+        paint_chest(block)
+        maps = gaussian_filter(block.maps, _BLUR_VOXELS, axes=(0, 2, 3))
+        positions_mm = Grid(size, size, pixel_mm, slices).slice_positions_mm
+    names, units = ("soft tissue", "bone", "iodine"), ("g/ml", "g/ml", "mg/ml")
+    return MaterialMaps(np.maximum(maps, 0), names, pixel_mm, units=units, slice_positions_mm=positions_mm)
+
+
+def _require_room(points: int, size: int) -> None:
+    from ..files.guards import require_memory
+
+    require_memory(_BYTES_A_POINT * points, f"a thorax of {size} pixels a side", "lower size")
+
+
+def _slice(size: int, pixel_mm: float) -> np.ndarray:
     subpixels = 2 if size <= 1024 else 1
-    require_memory(
-        _BYTES_A_POINT * (size * subpixels) ** 2, f"a thorax of {size} pixels a side", "lower size"
-    )
+    _require_room((size * subpixels) ** 2, size)
     canvas = Canvas(3, size * subpixels, pixel_mm / subpixels)
     for part in (_body, _lungs, _heart, _great_vessels, _ribs, _shoulders, _vertebra):
         for shape, content in part():
             canvas.paint(shape, content)
-    maps = canvas.maps.reshape(3, size, subpixels, size, subpixels).mean(axis=(2, 4))
-    maps = gaussian_filter(maps, _BLUR_PIXELS, axes=(1, 2))
-    return MaterialMaps(
-        np.maximum(maps, 0), ("soft tissue", "bone", "iodine"), pixel_mm, units=("g/ml", "g/ml", "mg/ml")
-    )
+    return canvas.maps.reshape(3, size, subpixels, size, subpixels).mean(axis=(2, 4))
 
 
 def _body() -> _Layers:
     outline = (0, -0.025j, -0.012, 0.006 + 0.008j)
-    yield oval(0, 15.1, 13.3, lobes=outline), _MUSCLE
-    yield oval(0, 14.75, 12.95, lobes=outline), _FAT
-    yield oval(0.1j, 14.1, 12.45, lobes=(0, -0.015j, -0.004, 0.004j, 0.012)), _MUSCLE
+    yield oval(0, 15.1, 13.3, lobes=outline), MUSCLE
+    yield oval(0, 14.75, 12.95, lobes=outline), FAT
+    yield oval(0.1j, 14.1, 12.45, lobes=(0, -0.015j, -0.004, 0.004j, 0.012)), MUSCLE
 
 
 def _lungs() -> _Layers:
     lungs = _CHEST.without(_HEART).without(_MEDIASTINUM).without(_BACK)
-    yield lungs, _LUNG
+    yield lungs, LUNG
     random = Random(5)  # Python, unlike NumPy, promises the same stream in every version
     trees = [
         (-1.6 - 1.4j, 135, 2.7),
@@ -87,14 +95,14 @@ def _lungs() -> _Layers:
     for root, heading_deg, length_mm in trees:
         step = cmath.rect(length_mm, math.radians(heading_deg))
         for vessel in _branches(root, step, 0.095 * length_mm, random):
-            yield vessel.within(_CHEST).without(_BACK), _BLOOD
+            yield vessel.within(_CHEST).without(_BACK), BLOOD
     for _ in range(70):  # vessels that cross the slice
         centre = 0.9j + complex(10.6 * (2 * random.random() - 1), 8.8 * (2 * random.random() - 1))
         radius = 0.06 + 0.14 * random.random() ** 2
-        yield oval(centre, 1.3 * radius, radius, 180 * random.random()).within(lungs), _BLOOD
+        yield oval(centre, 1.3 * radius, radius, 180 * random.random()).within(lungs), BLOOD
     for centre, radius in [(-3.3 - 1.2j, 0.5), (3.4 - 1.9j, 0.45), (-6.4 - 3.6j, 0.26), (7.4 - 1.4j, 0.24)]:
-        yield oval(centre, 1.2 * radius + 0.12, radius + 0.12, 20), _MUSCLE
-        yield oval(centre, 1.2 * radius, radius, 20), _AIR
+        yield oval(centre, 1.2 * radius + 0.12, radius + 0.12, 20), MUSCLE
+        yield oval(centre, 1.2 * radius, radius, 20), AIR
 
 
 def _branches(start: complex, step: complex, radius_mm: float, random: Random) -> Iterator[Shape]:
@@ -110,29 +118,29 @@ def _branches(start: complex, step: complex, radius_mm: float, random: Random) -
 
 
 def _heart() -> _Layers:
-    yield stroke(0.4 + 7.6j, 0.1 + 10.0j, 0.9, 0.45), _FAT  # the pad that ties it to the sternum
-    yield _HEART, _HEART_WALL
+    yield stroke(0.4 + 7.6j, 0.1 + 10.0j, 0.9, 0.45), FAT  # the pad that ties it to the sternum
+    yield _HEART, HEART_WALL
     left_ventricle = oval(2.5 + 3.9j, 2.3, 1.8, -35, lobes=(0, 0.06, 0.04j))
-    yield left_ventricle, _BLOOD
-    yield oval(-0.7 + 5.0j, 2.1, 2.7, -25).without(oval(2.2 + 3.9j, 3.2, 3.0, -35)), _BLOOD
+    yield left_ventricle, BLOOD
+    yield oval(-0.7 + 5.0j, 2.1, 2.7, -25).without(oval(2.2 + 3.9j, 3.2, 3.0, -35)), BLOOD
     for centre in (3.6 + 2.6j, 3.5 + 4.7j):  # papillary muscles
-        yield oval(centre, 0.55, 0.42, 40).within(left_ventricle), _HEART_WALL
+        yield oval(centre, 0.55, 0.42, 40).within(left_ventricle), HEART_WALL
     for centre in (1.9 + 7.5j, 5.3 + 2.2j):  # coronary arteries
-        yield oval(centre, 0.17, 0.14), _BLOOD
+        yield oval(centre, 0.17, 0.14), BLOOD
 
 
 def _great_vessels() -> _Layers:
-    yield oval(0.9 - 3.7j, 0.75, 0.72), _BLOOD  # aorta
-    yield oval(-1.0 - 0.4j, 0.85, 0.65, 30), _BLOOD  # vena cava
-    yield oval(-0.9 - 4.2j, 0.28, 0.24), _BLOOD  # azygos vein
-    yield oval(-0.2 - 2.2j, 0.38, 0.2, 15), _AIR  # oesophagus
+    yield oval(0.9 - 3.7j, 0.75, 0.72), BLOOD  # aorta
+    yield oval(-1.0 - 0.4j, 0.85, 0.65, 30), BLOOD  # vena cava
+    yield oval(-0.9 - 4.2j, 0.28, 0.24), BLOOD  # azygos vein
+    yield oval(-0.2 - 2.2j, 0.38, 0.2, 15), AIR  # oesophagus
     for centre in (-1.5 + 10.9j, 1.6 + 10.9j, -12.9 + 3.4j, 13.0 + 3.0j):
-        yield oval(centre, 0.2, 0.17), _BLOOD
+        yield oval(centre, 0.2, 0.17), BLOOD
 
 
 def _bone(centre: complex, a_mm: float, b_mm: float, turn_deg: float, shell_mm: float) -> _Layers:
-    yield oval(centre, a_mm, b_mm, turn_deg), _CORTEX
-    yield oval(centre, a_mm - shell_mm, b_mm - shell_mm, turn_deg), _MARROW
+    yield oval(centre, a_mm, b_mm, turn_deg), CORTEX
+    yield oval(centre, a_mm - shell_mm, b_mm - shell_mm, turn_deg), MARROW
 
 
 def _ribs() -> _Layers:
@@ -143,26 +151,26 @@ def _ribs() -> _Layers:
             tangent = complex(-side * 11.95 * math.sin(angle), 10.05 * math.cos(angle))
             yield from _bone(centre, length_mm, 0.38, math.degrees(cmath.phase(tangent)), 0.19)
     yield from _bone(11.2j, 0.85, 0.6, 0, 0.17)  # sternum
-    yield oval(11.2j, 0.72, 0.47).within(_trabeculae()), _TRABECULA
+    yield oval(11.2j, 0.72, 0.47).within(_trabeculae()), TRABECULA
 
 
 def _shoulders() -> _Layers:
     for side in (1, -1):
         blade = [complex(side * x, y) for x, y in ((7.0, -9.7), (8.8, -8.7), (10.4, -7.3), (11.6, -5.7))]
         for (start, end), radii in zip(pairwise(blade), pairwise((0.2, 0.09, 0.1, 0.24)), strict=True):
-            yield stroke(start, end, *radii), _CORTEX
+            yield stroke(start, end, *radii), CORTEX
 
 
 def _vertebra() -> _Layers:
     for side in (1, -1):
-        yield stroke(side * 1.2 - 8.3j, side * 3.0 - 8.9j, 0.42, 0.3), _CORTEX  # transverse process
-        yield stroke(side * 1.6 - 8.43j, side * 2.9 - 8.87j, 0.17, 0.12), _MARROW
+        yield stroke(side * 1.2 - 8.3j, side * 3.0 - 8.9j, 0.42, 0.3), CORTEX  # transverse process
+        yield stroke(side * 1.6 - 8.43j, side * 2.9 - 8.87j, 0.17, 0.12), MARROW
         yield from _bone(side * 2.95 - 7.3j, 1.05, 0.4, -side * 22, 0.18)  # head of a rib
-    yield stroke(-9.7j, -11.6j, 0.36, 0.17), _CORTEX  # spinous process
-    yield oval(-8.55j, 1.6, 1.4), _CORTEX
+    yield stroke(-9.7j, -11.6j, 0.36, 0.17), CORTEX  # spinous process
+    yield oval(-8.55j, 1.6, 1.4), CORTEX
     yield from _bone(-6.35j, 1.85, 1.4, 0, 0.17)
-    yield oval(-6.35j, 1.72, 1.27).within(_trabeculae()), _TRABECULA
-    yield oval(-8.65j, 1.2, 0.95), _CORD
+    yield oval(-6.35j, 1.72, 1.27).within(_trabeculae()), TRABECULA
+    yield oval(-8.65j, 1.2, 0.95), CORD
 
 
 def _trabeculae() -> Shape:
