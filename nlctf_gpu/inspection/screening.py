@@ -48,6 +48,25 @@ def screen(
     return Screening(sinogram, filled, air, doubted, starved)
 
 
+class Screener:
+    """`screen` with a memory of one slice, which is screened for the statistics and then for the solver."""
+
+    def __init__(self) -> None:
+        self._last: tuple[np.ndarray, tuple[object, ...], Screening] | None = None
+
+    def __call__(
+        self, sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel, corrections: Collection[str]
+    ) -> Screening:
+        last, self._last = self._last, None
+        setting = (geometry, noise.levels.tolist(), noise.growth, set(corrections))
+        if last and last[1] == setting and np.array_equal(last[0], sinogram):
+            return last[2]
+        found = screen(sinogram, geometry, noise, corrections)
+        if sinogram.ndim == 3:
+            self._last = sinogram, setting, found
+        return found
+
+
 def view_order(geometry: Geometry) -> slice | np.ndarray:
     """The index that puts neighbouring views side by side."""
     steps = np.diff(geometry.angles_deg)

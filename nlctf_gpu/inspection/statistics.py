@@ -13,7 +13,7 @@ from ..support.arguments import MAX_PLANES
 from ..support.arrays import to_numpy
 from .gains import gain_spreads
 from .noise import HIGHEST_EXPONENT, NoiseModel, estimate_noise
-from .screening import CORRECTIONS, screen, view_order
+from .screening import CORRECTIONS, Screener, screen, view_order
 
 _SAMPLED_SLICES = 5
 _BIN = 8
@@ -63,7 +63,9 @@ def sample_slices(read_slice: Callable[[int], Scan], slices: int) -> list[Scan]:
     return [scan for scan in scans if not masked_channels(scan)] or scans
 
 
-def measure_statistics(scans: Sequence[Scan], corrections: Collection[str] = CORRECTIONS) -> ScanStatistics:
+def measure_statistics(
+    scans: Sequence[Scan], corrections: Collection[str] = CORRECTIONS, screener: Screener | None = None
+) -> ScanStatistics:
     """From some single slices of one scan. The faults that `corrections` will mend make no components."""
     order = view_order(scans[0].geometry)
     measured = [host_sinogram(scan) for scan in scans]
@@ -74,7 +76,9 @@ def measure_statistics(scans: Sequence[Scan], corrections: Collection[str] = COR
         valid = np.stack([np.broadcast_to(mask, sinograms.shape[1:])[:, order] for mask in masks])
     noise = estimate_noise(sinograms, valid, scans[0].photons)
     for index, (scan, sinogram) in enumerate(zip(scans, measured, strict=True)):
-        if (filled := screen(sinogram, scan.geometry, noise, corrections).filled) is not sinogram:
+        if (
+            filled := (screener or screen)(sinogram, scan.geometry, noise, corrections).filled
+        ) is not sinogram:
             sinograms[index] = filled[:, order]
     spreads = (
         gain_spreads(sinograms.swapaxes(0, 1), noise)

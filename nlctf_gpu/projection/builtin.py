@@ -19,6 +19,7 @@ from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 from .base import CM_PER_MM, Projector
+from .resampling import widening_taps
 from .turns import TURNS, rows_by_turn, views_by_turn
 
 _BAND = 16  # as in lines.h
@@ -95,7 +96,7 @@ class BuiltinProjector(Projector):
         lengths = np.where(views < 0, 0, geometry.detectors)
         walks = _in_bands(np.stack([views * lengths, np.ones_like(views), lengths], axis=-1))
         self._plain_views = _Lines(self._indices(walks), geometry.detectors, ones, ones, 0)
-        blur = _pixel_blur(grid.pixel_mm / ray_spacing_mm(geometry))
+        blur = widening_taps(grid.pixel_mm / ray_spacing_mm(geometry))
         self._prepared_views = replace(
             self._plain_views, gains=self._obliquity, blur=device.asarray(blur), blur_radius=len(blur) - 1
         )
@@ -180,11 +181,6 @@ def _grouped_views(device: Device, geometry: Geometry, grid: Grid) -> tuple[np.n
         if _FEWEST_GROUPS <= len(views) <= 0.55 * geometry.views:
             return angles_deg, views
     return geometry.angles_deg, np.arange(geometry.views)[:, None]
-
-
-def _pixel_blur(reach: float) -> np.ndarray:
-    taps = 1 - np.arange(np.ceil(reach) if reach >= 1.25 else 1) / reach
-    return taps / (2 * taps.sum() - taps[0])
 
 
 def _in_bands(lines: np.ndarray) -> np.ndarray:

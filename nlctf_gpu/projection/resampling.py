@@ -15,17 +15,24 @@ def widening(reach: float) -> int:
     return 0 if reach < _LEAST_REACH else math.ceil(reach - 1e-6) - 1
 
 
+def widening_taps(reach: float) -> np.ndarray:
+    """The weights of `widened`, by distance."""
+    if not (margin := widening(reach)):
+        return np.ones(1)
+    # A triangle is exact for a whole reach. Between two, their mixture has the right variance.
+    share = (reach**2 - margin**2) / (2 * margin + 1)
+    narrow, wide = (np.maximum(whole - np.arange(margin + 1), 0) / whole**2 for whole in (margin, margin + 1))
+    return narrow + share * (wide - narrow)
+
+
 def widened(values: Array, reach: float, axis: int) -> Array:
     """Smoothed so that linear interpolation then acts as a triangle that reaches `reach` samples each way.
 
     A wide pixel meets many rays, and interpolation alone would sample just two of them.
     """
-    if not (margin := widening(reach)):
+    if not widening(reach):
         return values
-    # That is exact for a whole reach. Between two, their mixture has the right variance.
-    share = (reach**2 - margin**2) / (2 * margin + 1)
-    narrow, wide = (np.maximum(whole - np.arange(margin + 1), 0) / whole**2 for whole in (margin, margin + 1))
-    taps = (narrow + share * (wide - narrow)).tolist()
+    taps = widening_taps(reach).tolist()
     smooth = values * taps[0]
     for shift, tap in enumerate(taps[1 : values.shape[axis]], start=1):
         early, late = _along(axis, slice(-shift)), _along(axis, slice(shift, None))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..datatypes.geometry import Geometry
 from ..inspection.gains import first_gains
-from ..inspection.screening import screen
+from ..inspection.screening import Screener, screen
 from ..inspection.statistics import ScanStatistics
 from ..methods.base import Problem
 from ..raw import fill_masked
@@ -26,9 +26,10 @@ def corrected_problem(
     geometry: Geometry,
     statistics: ScanStatistics,
     corrections: Collection[str],
+    screener: Screener | None = None,
 ) -> tuple[Problem, dict[str, Any]]:
     """`sinogram` is (channel, [row,] view, detector) on the host. A scan with no fault passes unchanged."""
-    found = screen(sinogram, geometry, statistics.noise, corrections)
+    found = (screener or screen)(sinogram, geometry, statistics.noise, corrections)
     measured, filled, spreads = found.measured, found.filled, None
     record: dict[str, Any] = {}
     if found.air is not None:

@@ -18,6 +18,7 @@ from ..devices.base import Device
 from ..doctor.selfcheck import require_working_kernels, require_working_projector
 from ..errors import InputError, InputWarning
 from ..inspection.mistakes import check_scan
+from ..inspection.screening import Screener
 from ..inspection.statistics import (
     ScanStatistics,
     host_sinogram,
@@ -51,6 +52,7 @@ class Engine:
         is_direct = self._method_type.iterations == 0
         self._iterations = 0 if is_direct else settings.iterations
         self._corrections = [name for name in settings.corrections if name in self._method_type.corrections]
+        self._screener = Screener()
         projector = settings.projector
         if projector == "auto" and getattr(settings.options, "subsets", 1) > 1:
             projector = "builtin"  # it takes the subsets anyway, and the record should name it
@@ -95,7 +97,7 @@ class Engine:
         check_rows(geometry, scans, read_slice)
         materials, calibration = self.settings.materials, self.settings.calibration
         if materials is None:
-            return measure_statistics(scans, self._corrections)
+            return measure_statistics(scans, self._corrections, self._screener)
         flat = Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm)
         with self.device.active():
             system = self._system_of(judged.geometry, flat)
@@ -120,7 +122,12 @@ class Engine:
             system = self._system_of(scan.geometry, self.grid if slab is None else slab.grid)
             pose = partial(self._problem, system, statistics)
             problem, corrected = corrected_problem(
-                pose, *_solver_arrays(scan, slab), scan.geometry, statistics, self._corrections
+                pose,
+                *_solver_arrays(scan, slab),
+                scan.geometry,
+                statistics,
+                self._corrections,
+                self._screener,
             )
             problem.report_progress = progress
             method = self._method_type(problem, self.settings.options)
