@@ -1,85 +1,163 @@
-"""Where the rotation axis is: found on request, and wherever a scanner's file leaves it open."""
+"""Where the rotation axis is: found on request, and checked wherever a scanner's file is the only word."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam
-from ..datatypes.scan import Scan
-from ..inspection.alignment import find_offset
-from .axes import Oriented
-from .items import Source
-from .options import ImportOptions
+from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam, row_heights_mm, with_rows, with_views
+from ..datatypes.scan import Scan, slice_of
+from ..devices import select_device
+from ..errors import InputError
+from ..inspection.alignment import axis_column, find_alignment, find_offset
+from ..inspection.conjugates import ConjugateRays
+from ..inspection.mistakes import misalignment
+from ..inspection.planes import Planes
+from ..projection.resampling import sheared
 from .report import Report
-from .window import Window
 
-Rows = Callable[[np.ndarray], Iterator[Scan]]
-_SAMPLED_VIEWS = 12
-_FEWEST_PIXELS = 32
-_STEEPEST_CONE_DEG = 45
+_ROWS_OF_A_CONE, _ROWS_OF_A_HELIX, _ROWS_OF_A_STACK = 48, 128, 7
+_MOST_VIEWS = 720
+_FOUND = ", found from opposite rays"
 
 
-def aligned(
-    geometry: Geometry,
-    count: int,
-    rows: Rows,
-    source: Source,
-    given: dict[str, Any],
-    options: ImportOptions,
-    report: Report,
-) -> tuple[Geometry, str]:
-    """The geometry, and words to add to its offset. `rows` reads some of the scan's `count`."""
-    if not options.find_offset:
-        return geometry, ""
-    offset = find_offset(next(rows(np.array([count // 2]))))
-    return replace(geometry, detector_offset_mm=offset), ", found from opposite rays"
+@dataclass(frozen=True)
+class Aligned:
+    """`how` adds to the report of the offset. Each row of a stack moves by its `shifts`, in elements."""
+
+    geometry: Geometry
+    how: str = ""
+    shifts: np.ndarray | None = None
 
 
-def warn_if_axis_runs_across(data: Oriented, window: Window, counts: bool, report: Report) -> bool:
-    """As an object turns, the sum along each line across the axis stays, and sums along the axis change."""
-    if min(data.length("slice"), data.length("detector")) < _FEWEST_PIXELS or len(window.views) < 8:
-        return False
-    sample = data.part("channel", np.array([data.length("channel") // 2]))
-    rows, columns = [], []
-    for view in window.views[:: -(-len(window.views) // _SAMPLED_VIEWS)]:
-        frame = sample.part("view", np.array([view])).read(slice(None))[:, 0, 0].astype(np.float32)
-        frame = np.nan_to_num(frame, posinf=0, neginf=0)
-        frame = np.log(np.maximum(frame, max(1e-3 * frame.mean(), 1e-9))) if counts else frame
-        rows.append(frame.mean(axis=1))
-        columns.append(frame.mean(axis=0))
+class Aligner:
+    """`read` gives some of the scan's rows by number, and `rows` says where each lies on the detector."""
 
-    def change(profiles: np.ndarray) -> float:
-        """Of (position, view) profiles, without their noise, and without the flux of each view."""
-        stretches = np.stack([part.mean(axis=0) for part in np.array_split(profiles, _FEWEST_PIXELS // 2)])
-        return float((stretches - stretches.mean(axis=0)).std(axis=1).mean())
-
-    in_rows, in_columns = change(np.transpose(rows)), change(np.transpose(columns))
-    if in_rows <= max(3 * in_columns, 1e-3):
-        return False
-    report.warn(
-        "axis across",
-        "the object seems to turn about a line that runs across the frames, not up them: give "
-        "--axis-across, or leave it out if you gave it",
-    )
-    return True
-
-
-def suggest_cone(whole: Geometry, count: int, window: Window, report: Report) -> None:
-    """A row that is read as a flat fan puts what lies at the rim of the field in the wrong slice."""
-    if isinstance(whole, ConeBeam | ParallelBeam):
-        return
-    rows_off = np.abs(window.rows - (count - 1) / 2).max()
-    angle, edge = (
-        math.degrees(math.atan(rows * whole.detector_pitch_mm / whole.source_to_detector_mm))
-        for rows in (rows_off, count / 2)
-    )
-    slices_off = rows_off * whole.field_of_view_mm / 2 / whole.source_to_origin_mm / window.rows.shape[1]
-    if angle > 1 and slices_off > 2 and edge < _STEEPEST_CONE_DEG:  # no cone is steeper: those are slices
-        report.warn(
-            "cone",
-            f"if these are the rows of one detector, they lie up to {angle:.2g} degrees off its middle, and "
-            f"as fans they put detail up to {slices_off:.0f} slices astray: import with --kind cone",
+    def __init__(
+        self,
+        geometry: Geometry,
+        rows: np.ndarray,
+        read: Callable[[np.ndarray], Iterator[Scan]],
+        report: Report,
+        *,
+        finds_tilt: bool,
+    ) -> None:
+        self._geometry, self._rows, self._report, self._finds_tilt = geometry, rows, report, finds_tilt
+        is_cone, is_helix = isinstance(geometry, ConeBeam), getattr(geometry, "is_helical", False)
+        step = math.ceil(
+            len(rows) / (_ROWS_OF_A_HELIX if is_helix else _ROWS_OF_A_CONE if is_cone else _ROWS_OF_A_STACK)
         )
+        sampled = slice(len(rows) // 2 % step, None, step)
+        self._numbers = np.arange(len(rows))[sampled]
+        # The last view stays, since half a turn has no other pair.
+        views = np.linspace(
+            0, geometry.views - 1, geometry.views if is_helix else min(geometry.views, _MOST_VIEWS)
+        )
+        views = np.rint(views).astype(int)
+        means = np.stack(
+            [scan.sinogram[:, views].mean(axis=0, keepdims=True) for scan in read(self._numbers)]
+        )
+        part = with_rows(geometry, sampled) if isinstance(geometry, ConeBeam) else geometry
+        self._sample = Scan(means, with_views(part, views))
+
+    def found(self) -> Aligned:
+        geometry = self._geometry
+        if not isinstance(geometry, ConeBeam):
+            return self._found_in_a_stack()
+        if not self._finds_tilt:
+            return Aligned(replace(geometry, detector_offset_mm=find_offset(self._sample)), _FOUND)
+        offset_mm, tilt_deg = find_alignment(self._sample)
+        how = _FOUND + ", as is the tilt" * (tilt_deg != geometry.tilt_deg)
+        return Aligned(replace(geometry, detector_offset_mm=offset_mm, tilt_deg=tilt_deg), how)
+
+    def check_direction(self) -> None:
+        if self._turns_the_other_way():
+            self._geometry = _reversed(self._geometry)
+            self._sample = replace(self._sample, geometry=_reversed(self._sample.geometry))
+            self._report.warn(
+                "direction",
+                "opposite rays agree far better with the file's angles negated, so they are; "
+                "--skip alignment keeps them",
+            )
+
+    def checked(self) -> Aligned:
+        """A scanner's file stands where the data agrees with it, or cannot say."""
+        stated = self._geometry
+        is_open = axis_column(stated) == (stated.detectors - 1) / 2
+        try:
+            found = self.found()
+        except InputError as error:
+            if is_open:
+                self._report.warn(
+                    "axis", f"the rotation axis is taken to be at the detector's middle: {error}"
+                )
+            return Aligned(stated)
+        astray = _elements_apart(found, stated)
+        if is_open:
+            return found if astray > 0.1 else Aligned(stated)
+        plane, fan = self._middle_plane()
+        is_sure = ConjugateRays(plane, fan, 8).full_turn or any(misalignment(plane, fan))
+        if astray < 0.5 or not is_sure:
+            return Aligned(stated)
+        return replace(found, how=f"{found.how}; the file's axis is up to {astray:.1f} elements from it")
+
+    def _middle_plane(self) -> tuple[np.ndarray, Geometry]:
+        planes = Planes(self._sample)
+        return planes.at(float(np.clip(0, *planes.rows_mm[[0, -1]])))
+
+    def _turns_the_other_way(self) -> bool:
+        if isinstance(self._geometry, ParallelBeam) or min(self._sample.sinogram.shape[-2:]) < 32:
+            return False
+        return any("angles negated" in mistake for mistake in misalignment(*self._middle_plane()))
+
+    def _found_in_a_stack(self) -> Aligned:
+        """Rows are reconstructed one by one, so each is moved to where its own opposite rays agree."""
+        offsets, pitch = {}, self._geometry.detector_pitch_mm
+        middle = int(np.abs(self._numbers - len(self._rows) // 2).argmin())
+        for index, number in enumerate(self._numbers):
+            with suppress(InputError):
+                offsets[float(self._rows[number])] = find_offset(slice_of(self._sample, index))
+        if not offsets:
+            find_offset(slice_of(self._sample, middle))  # says why
+        rows, found = np.array(list(offsets.items())).T
+        level = Aligned(replace(self._geometry, detector_offset_mm=float(np.median(found))), _FOUND)
+        if len(rows) < 3 or not self._finds_tilt:
+            return level
+        slope = np.median([(offsets[b] - offsets[a]) / (b - a) for a, b in combinations(offsets, 2)])
+        centre = self._rows.mean()
+        at_centre = found - slope * (rows - centre)
+        scatter = np.median(np.abs(at_centre - np.median(at_centre)))
+        if abs(slope) * np.ptp(rows) < max(0.5 * pitch, 8 * scatter):
+            return level
+        shifts = slope * (self._rows - centre) / pitch
+        self._report["tilt"] = (
+            f"the axis moves by {-slope / pitch:.3g} elements a row; rows are shifted by up to "
+            f"{np.abs(shifts).max():.2f} to undo that"
+        )
+        return Aligned(
+            replace(self._geometry, detector_offset_mm=float(np.median(at_centre))), _FOUND, shifts
+        )
+
+
+def _reversed(geometry: Geometry) -> Geometry:
+    return replace(geometry, angles_deg=0.0 - geometry.angles_deg)
+
+
+def _elements_apart(found: Aligned, stated: Geometry) -> float:
+    """How far the two put the axis apart, in the row where that is most."""
+    apart = abs(axis_column(found.geometry) - axis_column(stated))
+    if isinstance(stated, ConeBeam) and isinstance(found.geometry, ConeBeam):
+        lever = np.abs(row_heights_mm(stated)).max() / stated.detector_pitch_mm
+        apart += lever * math.radians(abs(found.geometry.tilt_deg - stated.tilt_deg))
+    return float(apart + (0 if found.shifts is None else np.abs(found.shifts).max()))
+
+
+def moved(sinogram: np.ndarray, valid: np.ndarray, elements: float) -> tuple[np.ndarray, np.ndarray]:
+    """A row and its mask, moved towards higher elements by cubic interpolation."""
+    count = valid.shape[-1]
+    origins = np.rint(np.arange(count) - elements).astype(int)
+    result = sheared(select_device("cpu"), sinogram[:, None], np.array([-elements]), count, extends=True)
+    return result[:, 0], valid[..., origins.clip(0, count - 1)] & (origins >= 0) & (origins < count)

@@ -18,7 +18,7 @@ from ..files.scans import write_scan, write_scan_slices
 from ..files.summary import describe_beam, describe_geometry
 from ..inspection.mistakes import check_scan
 from ..support.wording import spans_text
-from . import alignment
+from .alignment import Aligner, moved
 from .beam import Beam
 from .companions import Companions
 from .correction import Corrector, air_counts, in_bins
@@ -28,6 +28,7 @@ from .options import ImportOptions
 from .readings import Readings, RowReader
 from .report import Report
 from .sources import open_sources, understand
+from .suggestions import suggest_cone, warn_if_axis_runs_across
 from .summing import binned, rows_to_shift, shifted
 from .window import Window
 
@@ -102,6 +103,7 @@ class Import:
         seconds = np.concatenate(timed) if timed else None
         self._corrector = Corrector(options, self.report, window.views, self._beam.groups, weights, seconds)
         self._fields: dict[str, Any] = {}
+        self._row_shifts: np.ndarray | None = None
         if options.suppress_rings:
             self.report["rings"] = "suppressed"
 
@@ -140,6 +142,8 @@ class Import:
 
     def _scan(self, number: int, readings: Readings) -> Scan:
         sinogram, valid = self._corrector.finished(readings)
+        if self._row_shifts is not None:
+            sinogram, valid = moved(sinogram, valid, self._row_shifts[number])
         mask = None if valid.all() else _compact(valid)
         return Scan(sinogram, self._geometry_of_row(number), valid=mask, **self._fields)
 
@@ -160,22 +164,34 @@ class Import:
             message = "nearly every ray is under 1% of the flat: is the data flat-corrected already?"
             self.report.warn("dim", message)
         self._fields = self._beam_fields(number, readings)
-        self._geometry, how = alignment.aligned(
-            self._geometry, self._count, self._scans, self._sources[0], given, self._options, self.report
-        )
-        self._middle = replace(scan, geometry=self._geometry_of_row(number), **self._fields)
+        how = self._align(given)
+        self._middle = self._scan(number, readings)
         first = self._data[0]
         guessed = first.item.pages and self._options.axes is None and not first.item.labels
-        if not (
-            guessed and alignment.warn_if_axis_runs_across(first, self._window, self._counts, self.report)
-        ):
+        if not (guessed and warn_if_axis_runs_across(first, self._window, self._counts, self.report)):
             check_scan(self._middle, is_planar=not getattr(self._geometry, "is_helical", False))
         if "kind" not in self._sources[0].geometry or self._sources[0].geometry["kind"] == "cone":
-            alignment.suggest_cone(self._whole, self._data[0].length("slice"), self._window, self.report)
+            suggest_cone(self._whole, self._data[0].length("slice"), self._window, self.report)
         self.report |= describe_geometry(self._geometry)
         self.report["offset"] += how
         scan = self._middle
         self.report |= describe_beam(scan.bins_kev, scan.spectrum, scan.photons, scan.response)
+
+    def _align(self, given: dict[str, Any]) -> str:
+        """Returns words for the report of the offset."""
+        options = self._options
+        is_told = {"detector_offset_mm", "axis_column", "axis_offset_mm"} & set(given)
+        checks = self._sources[0].contents.scanner is not None and options.does("alignment") and not is_told
+        if not (options.find_offset or checks):
+            return ""
+        finds_tilt = options.does("tilt") and options.tilt_deg is None
+        rows = self._window.rows.mean(axis=1) / self._window.rows.shape[1]
+        aligner = Aligner(self._geometry, rows, self._scans, self.report, finds_tilt=finds_tilt)
+        if checks and not {"angles", "clockwise"} & set(given):
+            aligner.check_direction()
+        aligned = aligner.found() if options.find_offset else aligner.checked()
+        self._geometry, self._row_shifts = aligned.geometry, aligned.shifts
+        return aligned.how
 
     def _beam_fields(self, number: int, readings: Readings) -> dict[str, Any]:
         options, air = self._options, None

@@ -7,7 +7,7 @@ from typing import Any
 from ..files import PathLike
 from ..support.arguments import one_of
 
-STEPS = ("flat-rejection", "flat-interpolation", "exposure", "shifts", "alignment")
+STEPS = ("flat-rejection", "flat-interpolation", "exposure", "shifts", "alignment", "tilt")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,7 +39,8 @@ def length_mm(source: Source, item: Item | None, default_unit: str) -> float | N
             f"{item.place} changes from {values.min():g} to {values.max():g} {unit} during the scan, but a "
             f"geometry has one value: the median is taken"
         )
-    return float(f"{np.median(values) * _MM[unit]:.15g}")
+    length = float(np.median(values))
+    return length if unit == "mm" else float(f"{length * _MM[unit]:.15g}")  # 0.65 um is 0.00065 mm
 
 
 def seconds(item: Item) -> np.ndarray:
