@@ -149,7 +149,7 @@ def _without_spikes(sinogram: np.ndarray) -> np.ndarray:
     """The median of three along the detector: a bad column would match itself at the wrong offset."""
     padded = np.pad(sinogram, ((0, 0), (1, 1)), mode="reflect")
     left, right = padded[:, :-2], padded[:, 2:]
-    return np.clip(sinogram, np.minimum(left, right), np.maximum(left, right))
+    return np.minimum(np.maximum(sinogram, np.minimum(left, right)), np.maximum(left, right))
 
 
 def _box_mean(sinogram: np.ndarray, radius: int) -> np.ndarray:

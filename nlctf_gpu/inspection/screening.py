@@ -59,7 +59,7 @@ class Screener:
     ) -> Screening:
         last, self._last = self._last, None
         setting = (geometry, noise.levels.tolist(), noise.growth, set(corrections))
-        if last and last[1] == setting and np.array_equal(last[0], sinogram):
+        if last and last[1] == setting and (last[0] is sinogram or np.array_equal(last[0], sinogram)):
             return last[2]
         found = screen(sinogram, geometry, noise, corrections)
         if sinogram.ndim == 3:

@@ -38,4 +38,6 @@ def usable_as_float32(array: Array) -> Array:
     """True where a value is neither NaN nor beyond the range of float32."""
     if array.dtype.kind != "f":
         return array == array
-    return abs(array) <= min(float(np.finfo(np.float32).max), float(np.finfo(array.dtype).max))
+    if array.dtype.itemsize <= 4:
+        return np.isfinite(array) if isinstance(array, np.ndarray) else abs(array) < np.inf
+    return abs(array) <= float(np.finfo(np.float32).max)
