@@ -1,15 +1,17 @@
 """The jobs that check the cone kernels: a Gaussian with known line integrals, and noise for two devices."""
 
 import math
+from contextlib import closing
 
 import numpy as np
 
 from ..datatypes.geometry import ConeBeam, Grid, sinogram_shape
 from ..devices.base import Device
+from ..projection.astra_cone import AstraConeProjector
 from ..projection.base import CM_PER_MM
 from ..projection.cone import ConeProjector, view_vectors
 from ..projection.fbp import make_fbp
-from ..support.arrays import Array
+from ..support.arrays import Array, to_numpy
 from .samples import Sizes
 
 _CENTRE_MM, _SIGMA_MM = np.array([0.7, -0.4, 0.5]), 1.5
@@ -64,6 +66,17 @@ def back_answer(device: Device, sizes: Sizes, *, helical: bool = False) -> tuple
 
 def helix_answer(device: Device, sizes: Sizes) -> tuple[Array, Array]:
     return back_answer(device, sizes, helical=True)
+
+
+def astra_cone_pairs(device: Device, reference: Device) -> dict[str, tuple[Array, Array]]:
+    """ASTRA's projections of the Gaussian on a helix, and those of our own pair on `reference`."""
+    geometry, results = scanner(helical=True), []
+    volume, sinogram = blob(geometry, GRID, channels=2)
+    for each, pair in ((device, AstraConeProjector), (reference, ConeProjector)):
+        with each.active(), closing(pair(each, geometry, GRID)) as projector:
+            forward, back = projector.forward(each.asarray(volume)), projector.back(each.asarray(sinogram))
+            results.append((to_numpy(forward), to_numpy(back)))
+    return dict(zip(("cone forward", "cone back"), zip(*results, strict=True), strict=True))
 
 
 def _noise(device: Device, sizes: Sizes, shape: tuple[int, ...]) -> Array:

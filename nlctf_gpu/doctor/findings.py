@@ -12,6 +12,7 @@ from ..errors import DeviceError, InputError
 from ..support.arrays import Array, to_numpy
 from .answers import astra_pairs
 from .catalogue import CATALOGUE
+from .cones import astra_cone_pairs
 from .samples import DEFAULT, PAPER, Sizes
 
 _ASTRA_TOLERANCE = 0.03  # its CPU pair passes too; a shift by a quarter of a pixel does not
@@ -50,10 +51,11 @@ def against_device(kernel: str, device: Device, reference: Device, sizes: Sizes)
     return Finding(kernel, reference.name, relative_error(*results), job.tolerance)
 
 
-def astra_findings(device: Device, reference: Device) -> list[Finding]:
+def astra_findings(device: Device, reference: Device, in_3d: bool = False) -> list[Finding]:
+    pairs = astra_cone_pairs(device, reference) if in_3d else astra_pairs(device, reference)
     return [
         Finding(f"ASTRA {name}", reference.name, relative_error(*pair), _ASTRA_TOLERANCE)
-        for name, pair in astra_pairs(device, reference).items()
+        for name, pair in pairs.items()
     ]
 
 
@@ -76,4 +78,5 @@ def examine_gpu(gpu: Device, cpu: Device | None) -> list[Finding]:
                 findings.append(against_device(kernel, gpu, cpu, sizes))
     with suppress(InputError), noting_failure("ASTRA"):  # without it, the builtin pair serves
         findings += astra_findings(gpu, cpu or gpu)
+        findings += astra_findings(gpu, cpu or gpu, in_3d=True)
     return findings

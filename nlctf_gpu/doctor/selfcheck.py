@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..datatypes.geometry import Geometry
+from ..datatypes.geometry import ConeBeam, Geometry
 from ..devices import select_device
 from ..devices.base import Device
 from ..devices.host_build import cache_folder
@@ -50,14 +50,15 @@ def require_working_kernels(device: Device) -> None:
 
 def require_working_projector(device: Device, geometry: Geometry, choice: str) -> None:
     """Our own pairs are among the kernels, so this checks ASTRA's, if `choice` may lead to it."""
+    in_3d = isinstance(geometry, ConeBeam)
 
     def check() -> list["Finding"]:
         from .findings import astra_findings
 
-        return astra_findings(device, reference=device)
+        return astra_findings(device, reference=device, in_3d=in_3d)
 
     if may_use_astra_on_gpu(device, geometry, choice):
-        subject = f"astra {load_astra(with_cuda=True).__version__}"
+        subject = f"astra {load_astra(with_cuda=True).__version__}{' in 3D' * in_3d}"
         _require(device, subject, check, 'use projector="builtin" (--projector builtin)')
 
 

@@ -7,7 +7,8 @@ from ..datatypes.geometry import ConeBeam, CurvedFanBeam, Geometry, Grid, Parall
 from ..devices.base import Device
 from ..errors import InputError
 from ..support.arguments import one_of
-from .astra import AstraProjector, load_astra
+from .astra import AstraPair, AstraProjector, load_astra
+from .astra_cone import AstraConeProjector, within_astras_limits
 from .base import Projector
 from .builtin import BuiltinProjector
 from .cone import ConeProjector
@@ -24,18 +25,26 @@ def make_projector(device: Device, geometry: Geometry, grid: Grid, choice: str =
 
     Under "auto", ordered subsets always go to ours: every call of ASTRA allocates, and blocks the host.
     """
-    if isinstance(geometry, ConeBeam):
-        return ConeProjector(device, geometry, grid)
-    if grid.slices is not None:
+    if grid.slices is not None and not isinstance(geometry, ConeBeam):
         return StackProjector(make_projector(device, geometry, replace(grid, slices=None), choice), grid)
     if one_of(choice, PROJECTORS, "projector") == "astra":
-        return AstraProjector(device, geometry, grid)
-    ours = BuiltinProjector(device, geometry, grid)
-    if not (may_use_astra_on_gpu(device, geometry, choice) and _clears_the_source(geometry, grid)):
+        return _astras(device, geometry, grid)
+    ours = (
+        ConeProjector(device, geometry, grid)
+        if isinstance(geometry, ConeBeam)
+        else BuiltinProjector(device, geometry, grid)
+    )
+    if not (may_use_astra_on_gpu(device, geometry, choice) and _suits_astra(geometry, grid)):
         return ours
-    theirs = AstraProjector(device, geometry, grid)
+    theirs = _astras(device, geometry, grid)
     theirs.for_subsets = ours
     return theirs
+
+
+def _astras(device: Device, geometry: Geometry, grid: Grid) -> AstraPair:
+    if isinstance(geometry, ConeBeam):
+        return AstraConeProjector(device, geometry, grid)
+    return AstraProjector(device, geometry, grid)
 
 
 def may_use_astra_on_gpu(device: Device, geometry: Geometry, choice: str) -> bool:
@@ -50,8 +59,10 @@ def may_use_astra_on_gpu(device: Device, geometry: Geometry, choice: str) -> boo
     return True
 
 
-def _clears_the_source(geometry: Geometry, grid: Grid) -> bool:
+def _suits_astra(geometry: Geometry, grid: Grid) -> bool:
     """ASTRA's back projection has no bound at the source, and changes sign behind it."""
     if isinstance(geometry, ParallelBeam):
         return True
+    if isinstance(geometry, ConeBeam) and not within_astras_limits(geometry, grid):
+        return False
     return grid.corner_mm <= (1 - _SOURCE_CLEARANCE) * geometry.source_to_origin_mm

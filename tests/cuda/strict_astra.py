@@ -1,11 +1,16 @@
-"""ASTRA on the stand-in machine. The real one checks each CUDA configuration, and its CPU pair answers."""
+"""ASTRA on the stand-in machine. The real one checks each CUDA configuration, and its CPU pair answers.
+
+It has no 3D pair on the CPU, so astra_3d.py answers for that.
+"""
 
 import ctypes
 import threading
+from functools import partial
 
 import astra as real
 import numpy as np
 
+from tests.cuda import astra_3d
 from tests.cuda.machine import offering
 from tests.cuda.strict_arrays import host_values, ndarray
 
@@ -23,7 +28,12 @@ class StrictAstra:
         self._constant_memory = threading.Lock()
         self.is_idle = False  # for tests of memory alone
         self.projector = offering(real.projector, delete=self._deleter(real.projector))
-        self.data2d = offering(real.data2d, link=self._link, delete=self._deleter(real.data2d))
+        self.data2d = offering(
+            real.data2d, link=partial(self._link, real.data2d), delete=self._deleter(real.data2d)
+        )
+        self.data3d = offering(
+            real.data3d, link=partial(self._link, real.data3d), delete=self._deleter(real.data3d)
+        )
         self.algorithm = offering(
             real.algorithm, create=self._create_algorithm, run=self._run, delete=self._deleter(real.algorithm)
         )
@@ -47,11 +57,11 @@ class StrictAstra:
         self.handles[handle] = known | {"rays": rays, "pixels": pixels}
         return handle
 
-    def _link(self, kind, geometry, array):
+    def _link(self, module, kind, geometry, array):
         on_device = isinstance(array, ndarray)
         values = host_values(array) if on_device else array
         assert values.flags.c_contiguous  # ASTRA's own check lets a strided single view through
-        handle = real.data2d.link(kind, geometry, values)
+        handle = module.link(kind, geometry, values)
         gpu = array.device.id if on_device else None
         self.handles[handle] = {"gpu": gpu, "values": values, "link": (kind, geometry)}
         return handle
@@ -63,6 +73,8 @@ class StrictAstra:
         assert homes == {gpu}, "ASTRA never checks that the arrays are on the algorithm's GPU"
         name, _, target = config["type"].partition("_")
         assert (target == "CUDA") == (gpu is not None)
+        if name in ("FP3D", "BP3D"):
+            return self._create_3d_algorithm(config, uses, gpu)
         projector = self.handles[config["ProjectorId"]]
         if gpu is not None:
             on_gpu = real.create_projector("cuda", projector["rays"], projector["pixels"])
@@ -83,6 +95,25 @@ class StrictAstra:
         }
         return handle
 
+    def _create_3d_algorithm(self, config, uses, gpu):
+        data = {key: self.handles[handle] for key, handle in config.items() if key.endswith("DataId")}
+        linked = {
+            key: real.data3d.link(*known["link"], _LabelledAsGpu(known["values"], gpu))
+            for key, known in data.items()
+        }
+        real.algorithm.delete(real.algorithm.create(config | linked))
+        real.data3d.delete(list(linked.values()))
+        rays, (voxels,) = data.pop("ProjectionDataId"), data.values()
+        assert rays["link"][1]["type"] == "cone_vec"
+        assert max(*rays["values"].shape, *voxels["values"].shape) <= 16384, "too long for a 3D texture"
+        given, out, project = (
+            (voxels, rays, astra_3d.forward) if "VolumeDataId" in config else (rays, voxels, astra_3d.back)
+        )
+        handle = real.algorithm.create(config)
+        answer = partial(project, given["values"], voxels["link"][1], rays["link"][1], out["values"])
+        self.handles[handle] = {"uses": uses, "gpu": gpu, "answer": answer}
+        return handle
+
     def _run(self, handle):
         known = self.handles[handle]
         if known["gpu"] is None:
@@ -90,7 +121,9 @@ class StrictAstra:
             return
         self._machine.count("ASTRA call")
         assert self._machine.streams[-1].ptr == 0, "ASTRA waits for the default stream only"
-        assert self._machine.current_gpu == known["gpu"], "ASTRA would leave another GPU current"
+        assert self._machine.current_gpu == known["gpu"], (
+            "in 2D ASTRA switches to its GPU, and in 3D it does not"
+        )
         if self._machine.pool_is_hoarding:
             raise real.log.AstraError("CUDA error 2: out of memory")
         assert self._constant_memory.acquire(blocking=False), "another thread's views would be overwritten"
@@ -102,6 +135,9 @@ class StrictAstra:
 
     def compute(self, handle):
         known = self.handles[handle]
+        if "answer" in known:
+            known["answer"]()
+            return
         if known["weights"] is None:
             real.algorithm.run(handle)
             return

@@ -1,0 +1,72 @@
+"""ASTRA's 3D pair, and the rest of a cone's way through a GPU."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import nlctf_gpu as nl
+from nlctf_gpu.datatypes.geometry import Grid
+from nlctf_gpu.devices import select_device
+from nlctf_gpu.doctor import cones
+from nlctf_gpu.doctor.findings import astra_findings, relative_error
+from nlctf_gpu.projection import make_projector
+from tests.cuda import astra_3d
+from tests.ellipsoids import cone, ellipsoid_sinogram
+
+SMALL = cone(12, 6, 8, tilt_deg=2)
+
+
+def test_astra_gives_the_line_integrals_of_a_gaussian(cuda):
+    geometry, grid = cones.scanner(), cones.GRID
+    volume, sinogram = (each.swapaxes(0, 1) for each in cones.blob(geometry, grid, 2))
+    found = nl.project(
+        volume, geometry, 0.5, "cuda", projector="astra", slice_positions_mm=grid.slice_positions_mm
+    )
+    assert relative_error(found, sinogram) < 0.02
+
+
+@pytest.mark.parametrize(
+    "grid", [Grid(9, 11, 1.1, 6, 1.5, 0.3), Grid(13, 13, 0.5, 40, 0.2)], ids=["wide", "thin"]
+)
+def test_astras_pair_is_close_to_ours_on_any_voxels(cuda, cpu, grid):
+    geometry = cones.scanner()
+    volume, sinogram = cones.blob(geometry, grid, 1)
+    ours = make_projector(cpu, geometry, grid)
+    with cuda.active(), closing(make_projector(cuda, geometry, grid)) as theirs:
+        assert theirs.name == "astra"
+        assert relative_error(theirs.forward(cuda.asarray(volume)), ours.forward(cpu.asarray(volume))) < 0.02
+        assert relative_error(theirs.back(cuda.asarray(sinogram)), ours.back(cpu.asarray(sinogram))) < 0.02
+
+
+@pytest.mark.parametrize(("way", "fault"), [("forward", np.flipud), ("back", lambda values: 1.05 * values)])
+def test_the_self_check_sees_a_wrong_3d_pair(machine, cpu, monkeypatch, way, fault):
+    right = getattr(astra_3d, way)
+    monkeypatch.setattr(astra_3d, way, lambda given, *rest: right(fault(given), *rest))
+    findings = astra_findings(select_device("cuda"), cpu, in_3d=True)
+    assert [finding.subject for finding in findings if not finding.passed] == [f"ASTRA cone {way}"]
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [replace(SMALL, detector_pitch_mm=10), replace(SMALL, angles_deg=np.arange(17_000.0))],
+    ids=["wide fan", "many views"],
+)
+def test_auto_leaves_astra_beyond_its_limits(machine, geometry):
+    device = select_device("cuda")
+    with device.active():
+        assert make_projector(device, geometry, Grid(4, 4, 1.0, 4)).name == "builtin"
+
+
+def test_astra_has_no_cone_on_the_cpu():
+    with pytest.raises(nl.InputError, match="only on a GPU"):
+        nl.project(np.ones((2, 1, 4, 4)), SMALL, device="cpu", projector="astra")
+
+
+@pytest.mark.slow
+def test_a_cone_is_reconstructed_with_astra_on_the_second_gpu(machine):
+    scan = nl.Scan(ellipsoid_sinogram(SMALL), SMALL)
+    theirs, ours = (nl.reconstruct(scan, "tv", iterations=2, device=name) for name in ("cuda:1", "cpu"))
+    assert (theirs.parameters["projector"], machine.astra.handles) == ("astra", {})
+    assert relative_error(theirs.volume, ours.volume) < 0.1
