@@ -10,7 +10,7 @@ from nlctf_gpu.devices.cpu import processor_name
 
 from ..experiment import Experiment, names_from, parser
 from ..store import MissingData, results_folder
-from . import footprint, kernels, methods, peers, release, targets
+from . import beyond_slices, footprint, kernels, methods, peers, release, targets
 from .bench import Bench
 
 PARTS = {
@@ -21,12 +21,14 @@ PARTS = {
     "astra": targets.report_astra,
     "svmbir": peers.report_svmbir,
     "methods": methods.report,
+    "volume": beyond_slices.report_volume,
+    "materials": beyond_slices.report_materials,
     "kernels": kernels.report,
     "footprint": footprint.report,
     "scaling": footprint.report_scaling,
     "bm4d": peers.report_bm4d,
 }
-_ON_A_GPU = ["methods", "kernels"]
+_ON_A_GPU = ["methods", "volume", "materials", "kernels"]
 
 
 def main(argv: list[str] | None = None) -> None:

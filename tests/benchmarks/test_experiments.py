@@ -38,6 +38,7 @@ def folder(tmp_path_factory):
         ("quality", "--cases=sharp-ellipses,k-edge,disc", 4, ["| at most 0.46 |", "| at least 0.8 |"]),
     ],
 )
+@pytest.mark.slow
 def test_each_experiment_runs_at_its_quick_size(folder, name, options, pictures, rows):
     importlib.import_module(f"benchmarks.{name}").main(["--quick", *options.split()])
     report = (folder / f"{name}-quick.md").read_text()
@@ -45,6 +46,7 @@ def test_each_experiment_runs_at_its_quick_size(folder, name, options, pictures,
     assert all(row in report for row in rows) and "nan" not in report
 
 
+@pytest.mark.slow
 def test_quality_on_the_public_scans_and_a_variant(real_data, folder, monkeypatch):
     monkeypatch.setattr(quality, "_VARIANTS", {"few views": {"views": 0.3}})
     quality.main(["--quick", "--cases=mouse,quail,robustness"])

@@ -29,6 +29,8 @@ def test_the_plain_updates_do_the_oracles_arithmetic_in_float32():
         assert np.linalg.norm(plain - expected) < 0.05 * np.linalg.norm(cubes - expected)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the image had not settled")
 def test_the_quick_run_records_every_stage(tmp_path, monkeypatch):
     pytest.importorskip("astra")
     monkeypatch.setenv("NLCTF_BENCHMARK_RESULTS", str(tmp_path))
@@ -58,3 +60,12 @@ def test_the_release_is_timed_from_the_history(tmp_path, monkeypatch, capsys):
     assert (
         row["measured"] > 0 and '"0.2.0"' in next(tmp_path.glob("cache/*/nlctf_gpu/version.py")).read_text()
     )
+
+
+@pytest.mark.slow
+def test_volumes_and_materials_are_timed_by_stage(tmp_path, monkeypatch):
+    monkeypatch.setenv("NLCTF_BENCHMARK_RESULTS", str(tmp_path))
+    main(["--quick", "--device=cpu", "--parts=volume,materials"])
+    record = json.loads((tmp_path / "speed-quick.json").read_text())
+    assert record["A volume"][0]["measured"] > 0 and record["Materials"][0]["measured"] > 0
+    assert (tmp_path / "speed-quick.md").read_text().count("cubes ") == 2
