@@ -83,7 +83,9 @@ def test_the_page_runs(page, lab, tmp_path, monkeypatch):
 
 
 def test_the_example_of_a_new_method_works(monkeypatch):
-    (code,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/development/architecture.md").read_text(), re.S | re.M)
+    (code,) = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "docs/development/architecture.md").read_text(), re.S | re.M
+    )
     names = {"__name__": "builtins"}
     exec(code, names)
     monkeypatch.setitem(METHODS, "ridge", names["Ridge"])

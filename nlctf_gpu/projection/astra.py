@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam
+from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam, ray_spacing_mm
 from ..devices.base import Device
 from ..errors import DeviceError, InputError
 from ..support.arrays import Array
 from .base import CM_PER_MM, Projector
+from .resampling import widening
 
 _OLDEST = (2, 5)  # the first to link 2D arrays that are on a GPU
 _INSTALL = 'run `pip install "astra-toolbox>=2.5,<2.6"`'
@@ -115,9 +116,11 @@ class AstraProjector(AstraPair):
         return self._by_plane("FP", image, (self.geometry.views, self.geometry.detectors))
 
     def back(self, sinogram: Array) -> Array:
-        if self.device.gpu_index is not None:  # the CPU's is an exact transpose already
-            sinogram = self._prepared_for_pixels(sinogram)
-        return self._by_plane("BP", sinogram, self.grid.shape)
+        if self.device.gpu_index is None:  # the CPU's is an exact transpose already
+            return self._by_plane("BP", sinogram, self.grid.shape)
+        if widening(self.grid.pixel_mm / ray_spacing_mm(self.geometry)):
+            return self._by_plane("BP", self._prepared_for_pixels(sinogram), self.grid.shape)
+        return self._by_plane("BP", sinogram, self.grid.shape, self._obliquity)
 
     def subsets(self, count: int) -> list[Projector]:
         subsets = super().subsets(count)
@@ -130,7 +133,7 @@ class AstraProjector(AstraPair):
         super().close()
         self._images, self._linked = {}, {}
 
-    def _by_plane(self, way: str, planes: Array, shape: tuple[int, ...]) -> Array:
+    def _by_plane(self, way: str, planes: Array, shape: tuple[int, ...], weights: Array = 1.0) -> Array:
         xp = self.device.xp
         results = xp.empty((len(planes), *shape), np.float32)
         with self._errors_explained():
@@ -138,7 +141,7 @@ class AstraProjector(AstraPair):
                 given, out = planes[first : first + _MOST_PLANES], results[first : first + _MOST_PLANES]
                 images, sinograms, algorithms = self._link(len(given))
                 source, target = (images, sinograms) if way == "FP" else (sinograms, images)
-                source[...] = given
+                xp.multiply(given, weights, out=source)
                 for algorithm in algorithms[way]:
                     self._run(algorithm)
                 xp.multiply(target, self.grid.pixel_mm * CM_PER_MM, out=out)

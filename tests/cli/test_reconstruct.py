@@ -6,6 +6,7 @@ import pytest
 
 import nlctf_gpu as nl
 from nlctf_gpu.jobs.progress import Progress
+from nlctf_gpu.methods.nlctf import Nlctf
 from tests.commands import nlctf
 from tests.jobs.scans import assert_same_as_library, names_in, write_scan
 
@@ -110,3 +111,17 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     progress.close()
     assert "\rtv:  62%|" in terminal.getvalue()
     assert "2/4 slices" in terminal.getvalue()
+
+
+def test_the_bar_moves_through_the_pilot_and_never_jumps(tmp_path, monkeypatch):
+    nl.save(nl.simulate(size=48), tmp_path / "thorax.h5")
+    shares, reach = [0.0], Progress.reach
+
+    def noted(progress, slices):
+        reach(progress, slices)
+        shares.append(progress._position)
+
+    monkeypatch.setattr(Progress, "reach", noted)
+    assert nlctf("reconstruct", tmp_path / "thorax.h5", "-o", tmp_path / "out.h5").code == 0
+    assert shares[-1] == 1 and 0 <= np.diff(shares).min() <= np.diff(shares).max() < 0.3, shares
+    assert len({share for share in shares if 0 < share <= Nlctf.start_share}) >= 3

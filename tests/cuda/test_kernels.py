@@ -35,12 +35,14 @@ def test_the_catalogue_lists_every_kernel():
 
 
 @pytest.mark.parametrize("kernel", CATALOGUE)
+@pytest.mark.slow
 def test_kernel_agrees_with_the_cpu(cuda, cpu, kernel):
     finding = against_device(kernel, cuda, cpu, TINY)
     assert finding.passed, finding
 
 
 @pytest.mark.parametrize("sizes", [TINY, replace(PAPER, cubes=3)], ids=["tiny", "paper"])
+@pytest.mark.slow
 def test_matches_are_the_oracles_at_borders_and_on_ties(cuda, sizes):
     image, layout = tied_image(sizes), sizes.layout
     references = scattered_positions(image, layout.patch, (sizes.cubes,))
@@ -61,6 +63,7 @@ def kbr_and_oracle(device, image, sizes):
 
 
 @pytest.mark.parametrize("sizes", [TINY, ONE_PAPER_CUBE], ids=["tiny", "paper"])
+@pytest.mark.slow
 def test_kbr_update_removes_what_the_oracle_does(cuda, sizes):
     image = noisy_image(sizes)
     updated, expected = kbr_and_oracle(cuda, image, sizes)
@@ -68,6 +71,7 @@ def test_kbr_update_removes_what_the_oracle_does(cuda, sizes):
 
 
 @pytest.mark.parametrize("spectrum", [(0, 0, 0), (1, 1, 1), (1, -2, 3)], ids=["zero", "constant", "rank one"])
+@pytest.mark.slow
 def test_kbr_update_of_degenerate_cubes(cuda, spectrum):
     image = np.multiply.outer(spectrum, np.full((9, 11), 0.02)).astype(np.float32)
     updated, expected = kbr_and_oracle(cuda, image, replace(TINY, cubes=1))
@@ -75,6 +79,7 @@ def test_kbr_update_of_degenerate_cubes(cuda, spectrum):
 
 
 @pytest.mark.parametrize("sizes", [TINY, replace(PAPER, cubes=2)], ids=["tiny", "paper"])
+@pytest.mark.slow
 def test_hosvd_shrink_removes_what_the_oracle_does(cuda, sizes):
     image, layout, cuts = noisy_image(sizes), sizes.layout, Cuts(0.5, 0.4, 0.6, 3.0)
     matches = with_turns(scattered_positions(image, layout.patch, (sizes.cubes, layout.members)))
@@ -90,6 +95,7 @@ def test_hosvd_shrink_removes_what_the_oracle_does(cuda, sizes):
     assert relative_error(image - to_numpy(shrunk), image - expected) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_papers_cube_gives_the_same_bits_from_scratch_as_from_shared_memory(machine):
     results, scratch_bytes = [], []
     for machine.architecture, machine.harness in (
@@ -105,6 +111,7 @@ def test_the_papers_cube_gives_the_same_bits_from_scratch_as_from_shared_memory(
     np.testing.assert_array_equal(*results)
 
 
+@pytest.mark.slow
 def test_the_default_window_is_searched_on_the_smallest_chip(machine):
     machine.architecture = "sm_60"
     finding = against_answer("match_turned", select_device("cuda"), DEFAULT)
@@ -125,11 +132,13 @@ def test_the_default_window_is_searched_on_the_smallest_chip(machine):
         ("match_turned", "level < LEVELS", "level < 1"),
     ],
 )
+@pytest.mark.slow
 def test_the_known_answers_see_a_fault(machine, kernel, old, new):
     machine.edit_source = lambda source: source.replace(old, new)
     assert not against_answer(kernel, select_device("cuda"), TINY).passed
 
 
+@pytest.mark.slow
 def test_thirteen_channels_run_from_scratch(machine):
     finding = against_answer("hosvd_shrink", select_device("cuda"), replace(ONE_PAPER_CUBE, channels=13))
     assert finding.passed, finding

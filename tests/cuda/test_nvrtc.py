@@ -42,6 +42,7 @@ def resources(kernel, architecture):
 
 @pytest.mark.parametrize("architecture", TESTED_ARCHITECTURES)
 @pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.slow
 def test_kernel_compiles_and_fits_and_does_not_spill_at_the_papers_sizes(name, architecture):
     """No two cases share a build, so test processes never repeat each other's work."""
     for channels in (1, 3, 8, 13, 32):
@@ -50,6 +51,12 @@ def test_kernel_compiles_and_fits_and_does_not_spill_at_the_papers_sizes(name, a
             assert 0 < used.registers * plan.threads <= 65536
             assert used.static_shared_bytes == 0  # the plan counts dynamic memory only
             assert channels != 8 or used.spilled_bytes == used.stack_bytes == 0
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_kernel_compiles(name):
+    """The quick share of the test above."""
+    assert resources(CATALOGUE[name].builds(8)[0], "sm_86").spilled_bytes == 0
 
 
 def test_the_options_are_those_that_cupy_hands_to_nvrtc(monkeypatch):
@@ -119,6 +126,7 @@ def test_doctor_refuses_what_it_cannot_compile(words):
     assert code == 2 and ("sm_120" in error or "--channels" in error)
 
 
+@pytest.mark.slow
 def test_doctor_sees_that_cudas_headers_are_missing():
     """In a process of its own, since CuPy remembers where it found them."""
     script = (

@@ -48,6 +48,7 @@ def reconstruct(scan, method, device, **settings):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_method_gives_the_cpus_image_and_keeps_its_data_on_the_device(request, cuda, cpu, method):
     machine = request.getfixturevalue("machine") if "stand-in" in request.node.name else None
     # The stand-in's ASTRA is ASTRA's CPU pair, but the real one has no exact twin on the CPU.
@@ -74,6 +75,7 @@ def test_method_gives_the_cpus_image_and_keeps_its_data_on_the_device(request, c
     ids=["fan", "parallel"],
 )
 @pytest.mark.parametrize(("method", "choice"), [("sart", "astra"), ("tv", "auto")])
+@pytest.mark.slow
 def test_astra_serves_on_a_gpu_and_frees_its_handles(machine, cpu, geometry, method, choice):
     result = reconstruct(small_scan(geometry), method, "auto", projector=choice, size=14)
     assert result.parameters["projector"] == "astra" and "astra-toolbox" in result.versions
@@ -91,6 +93,7 @@ def test_astras_pair_and_ours_give_the_same_image(cuda, cpu, kind):
     assert relative_error(theirs, reconstruct(scan, "sart", "cpu", size=48).volume) < tolerance
 
 
+@pytest.mark.slow
 def test_a_curved_masked_scan_of_a_cropped_image(cuda, cpu):
     valid = np.ones((24, 20), bool)
     valid[:, 7] = False
@@ -140,6 +143,7 @@ def test_the_callers_stream_is_awaited_and_restored(machine):
     assert stream.synchronized and machine.streams[0].synchronized
 
 
+@pytest.mark.slow
 def test_the_command_explains_a_cuda_error_and_resumes_to_the_same_bits(machine, tmp_path):
     from tests.cuda.machine import real
 
@@ -182,6 +186,7 @@ class Idle(Harness):
 
 
 @pytest.mark.parametrize("method", ["nlctf", "nlctf-paper"])
+@pytest.mark.slow
 def test_the_papers_size_fits_in_two_gigabytes(machine, method):
     """Every array is allocated, on a card with many multiprocessors, but no kernel runs."""
     machine.multiprocessors, machine.most_blocks = 128, 32
@@ -194,3 +199,15 @@ def test_the_papers_size_fits_in_two_gigabytes(machine, method):
     with Engine(select_device("cuda"), geometry, Settings(method)) as engine:
         # Half is left for CUDA's context, cuFFT, ASTRA and the pool's gaps.
         assert max(machine.peak_bytes, engine.plan(None, 8).working_bytes(None)) < 10**9
+
+
+@pytest.mark.slow
+def test_a_default_slice_makes_few_calls_of_cupy():
+    pytest.importorskip("cupy"), pytest.importorskip("astra")
+    from tests.cuda.counting import TARGETS, count_calls
+
+    scan = nl.simulate(size=96, device="cpu")
+    result, counts = count_calls(scan)
+    assert relative_error(result.volume, nl.reconstruct(scan, device="cpu").volume) < 0.05
+    for kind, target in TARGETS.items():
+        assert 0 < counts[kind].total() <= target, counts[kind].most_common(10)

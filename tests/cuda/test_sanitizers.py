@@ -38,6 +38,7 @@ def test_kernel_stays_within_its_memory(machine, kernel):
 
 
 @pytest.mark.parametrize("kernel", CATALOGUE)
+@pytest.mark.slow
 def test_kernel_has_no_race_and_its_bits_depend_on_neither_stale_memory_nor_order(machine, kernel):
     first = run_sample(machine, kernel, Harness())
     assert np.isfinite(first).all() and first.any()
@@ -53,6 +54,7 @@ def test_a_missing_barrier_is_a_race_and_a_wrong_answer(machine):
     assert (run_sample(machine, "match_patches", Harness(finds_races=False)) != right).any()
 
 
+@pytest.mark.slow
 def test_a_race_is_seen_after_a_warp_has_read_the_float_beside_it(machine):
     plant(machine, "if (is_leader()) values[count] = value;", "if (is_leader()) x[0] = value;")
     with pytest.raises(KernelFault, match=r"data race: .*deflation\.h"):
@@ -103,12 +105,14 @@ def test_each_kind_of_race_is_seen_and_ordered_accesses_are_not(hazard, report):
         launch(hazard, backwards=True)
 
 
+@pytest.mark.slow
 def test_a_missing_barrier_after_a_reduction_is_a_race(machine):
     plant(machine, "__syncthreads();\n    return value;", "return value;")
     with pytest.raises(KernelFault, match="data race"):
         run_sample(machine, "match_patches", Harness())
 
 
+@pytest.mark.slow
 def test_a_plain_sum_in_place_of_an_atomic_one_is_a_race(machine):
     plant(machine, "return atomicAdd(counter, 1);", "return (*counter)++;")
     with pytest.raises(KernelFault, match="data race"):
@@ -124,12 +128,14 @@ def test_a_plain_sum_in_place_of_an_atomic_one_is_a_race(machine):
     ],
     ids=["global", "row in shared", "end of shared"],
 )
+@pytest.mark.slow
 def test_an_overrun_is_reported(machine, old, new, report):
     plant(machine, old, new)
     with pytest.raises(KernelFault, match=report):
         run_sample(machine, "match_patches", Harness("address"))
 
 
+@pytest.mark.slow
 def test_reading_shared_memory_before_writing_it_shows(machine):
     one_task = replace(TINY, cubes=1)
     right = run_sample(machine, "match_patches", Harness(), one_task)
@@ -137,6 +143,7 @@ def test_reading_shared_memory_before_writing_it_shows(machine):
     assert (run_sample(machine, "match_patches", Harness(), one_task) != right).any()
 
 
+@pytest.mark.slow
 def test_a_barrier_that_only_some_threads_reach_is_reported(machine):
     plant(machine, "if (is_leader()) shortlist.count = 0;", "if (threadIdx.x >= 32) return;")
     with pytest.raises(KernelFault, match="only some threads"):

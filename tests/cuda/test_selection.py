@@ -72,6 +72,7 @@ def test_gpus_are_chosen_by_number(machine):
         select_device("gpu")
 
 
+@pytest.mark.slow
 def test_the_self_check_runs_once_and_needs_no_host_compiler(unchecked_machine, monkeypatch):
     machine = unchecked_machine
     monkeypatch.setenv("CXX", "/no/such/compiler")
@@ -103,6 +104,7 @@ def break_ranking(machine):
     machine.edit_source = lambda source: source.replace("shortlist[other] < key", "shortlist[other] > key")
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_is_an_error_each_time_even_for_auto(unchecked_machine, few_kernels):
     break_ranking(unchecked_machine)
     for name in ("cuda", "auto"):
@@ -110,6 +112,7 @@ def test_a_wrong_kernel_is_an_error_each_time_even_for_auto(unchecked_machine, f
             checked_device(name)
 
 
+@pytest.mark.slow
 def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machine, cpu, few_kernels):
     break_ranking(unchecked_machine)
     volume = unchecked_machine.cupy.ones((1, 8, 8))
@@ -117,6 +120,7 @@ def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machin
     np.testing.assert_array_equal(nl.project(volume, fan(), device="cpu").get(), expected)
 
 
+@pytest.mark.slow
 def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_machine, few_kernels):
     unchecked_machine.astra.is_idle = True
     volume, scan = np.ones((1, 8, 8)), nl.Scan(disc_sinogram(fan(12)), fan(12))
@@ -128,6 +132,7 @@ def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_m
     assert nl.reconstruct(scan, "fbp").parameters["projector"] == "astra"
 
 
+@pytest.mark.slow
 def test_every_way_in_checks_the_kernels(unchecked_machine, few_kernels, tmp_path):
     break_ranking(unchecked_machine)
     scan = nl.Scan(disc_sinogram(fan(12)), fan(12))
@@ -183,6 +188,7 @@ def whole_toolkit(monkeypatch):
     monkeypatch.setattr("nlctf_gpu.doctor.installation.library_path", lambda name: f"lib{name}.so")
 
 
+@pytest.mark.slow
 def test_doctor_checks_each_gpu_against_the_cpu(machine, cpu, few_kernels, whole_toolkit):
     code, out, _ = nlctf("doctor")
     assert code == 0 and "Every check passed" in out
@@ -196,6 +202,7 @@ def test_doctor_checks_each_gpu_against_the_cpu(machine, cpu, few_kernels, whole
     assert code == 3 and "FAILED" in out and "cuda:0 fails in match_patches" in error
 
 
+@pytest.mark.slow
 def test_doctor_goes_on_without_a_host_compiler_or_astra(machine, few_kernels, whole_toolkit, monkeypatch):
     machine.gpus = 1
     monkeypatch.setenv("CXX", "/no/such/compiler")

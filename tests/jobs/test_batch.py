@@ -40,6 +40,7 @@ def statuses(scans, **changes):
     return [outcome.status for outcome in nl.batch(scans, scans[0].parent / "out", **SETTINGS | changes)]
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_bad_scans_fail_alone(tmp_path, scans):
     (tmp_path / "bad.h5").write_text("text")
     with h5py.File(write_scan(tmp_path / "nan.h5", slices=3), "r+") as file:

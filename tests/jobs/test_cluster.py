@@ -46,6 +46,7 @@ def listening_hosts(*pids):
     return {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
 
 
+@pytest.mark.slow
 def test_a_batch_outlives_one_of_two_workers(cluster, tmp_path):
     client, workers = cluster
     scans = [write_scan(tmp_path / "a.h5", slices=12), write_scan(tmp_path / "b.h5", seed=50)]

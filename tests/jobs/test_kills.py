@@ -32,6 +32,7 @@ def assert_nothing_passes_for_a_result(folder):
             nl.load(path)
 
 
+@pytest.mark.slow
 def test_reconstruct_survives_each_signal(tmp_path):
     scan, folder = write_scan(tmp_path / "scan.h5", slices=12), tmp_path / "out"
     folder.mkdir()
@@ -51,6 +52,7 @@ def test_reconstruct_survives_each_signal(tmp_path):
     assert names_in(folder) == ["out.h5"]
 
 
+@pytest.mark.slow
 def test_batch_survives_its_own_death_and_that_of_a_worker(tmp_path):
     scans = [write_scan(tmp_path / "a.h5", slices=18), write_scan(tmp_path / "b.h5", seed=50)]
     folder, chance = tmp_path / "out", random.Random(2)
@@ -85,6 +87,7 @@ def test_batch_survives_its_own_death_and_that_of_a_worker(tmp_path):
     assert names_in(folder) == ["a.h5", "b.h5"]
 
 
+@pytest.mark.slow
 def test_a_second_run_at_one_output_is_refused(tmp_path):
     scan, other = write_scan(tmp_path / "a.h5", slices=6), write_scan(tmp_path / "b.h5")
     folder = tmp_path / "out"
@@ -120,6 +123,7 @@ DISK_FILLS_UP = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (12_
 @pytest.mark.parametrize(
     ("fault", "status"), [(KILLED_IN_MID_WRITE, -9), (DISK_FILLS_UP, 2)], ids=["kill", "full"]
 )
+@pytest.mark.slow
 def test_a_failed_write_harms_neither_the_earlier_result_nor_the_work(tmp_path, fault, status):
     scan, output = write_scan(tmp_path / "scan.h5", slices=3), tmp_path / "out.h5"
     nl.reconstruct(nl.load(scan), **SETTINGS, device="cpu")  # the kernels are compiled while there is room

@@ -12,6 +12,7 @@ from tests.discs import fan
 from tests.jobs.scans import make_scan
 
 
+@pytest.mark.slow
 def test_200_reconstructions_leave_no_handles_or_projectors(capfd, monkeypatch):
     """The memory of the process is measured in benchmarks/batch_scaling.py."""
     astra = pytest.importorskip("astra")

@@ -82,7 +82,9 @@ def test_fbp_in_slabs_is_fbp_of_the_whole(kind):
 @pytest.mark.parametrize("kind", SCANNERS)
 def test_slabs_leave_no_seam_and_a_long_object_no_artefact(kind):
     scan = rod_scan(SCANNERS[kind])
-    whole, slabs = (nl.reconstruct(scan, "tv", slices=16, slab_slices=count) for count in (None, 8))
+    whole, slabs = (
+        nl.reconstruct(scan, "tv", iterations=20, slices=16, slab_slices=count) for count in (None, 8)
+    )
     place = (24, whole.pixel_mm, whole.slice_positions_mm, ROD)
     truth = ellipsoid_volume(*place)
     is_flat = (ellipsoid_volume(*place, scale=0.7) == truth) & (ellipsoid_volume(*place, scale=1.4) == truth)
@@ -174,3 +176,15 @@ def test_slices_beyond_the_scan_are_warned_of(kind, method):
     with pytest.warns(nl.InputWarning, match="covers only the middle [0-9]+ of the 40 slices"):
         result = nl.reconstruct(rod_scan(SCANNERS[kind]), method, 8, iterations=1, slices=40, slab_slices=4)
     assert result.volume[20, 0, 3:5, 3:5].min() > 0.2
+
+
+@pytest.mark.slow
+def test_a_stack_that_asks_for_depth_is_solved_in_slabs_and_gains_by_it():
+    geometry = fan(24, np.arange(0, 360, 10.0))
+    scan = nl.Scan(noisy(np.stack([disc_sinogram(geometry)] * 12), 300), geometry, photons=300)
+    flat = nl.reconstruct(scan, iterations=3)
+    deep = nl.reconstruct(scan, iterations=3, options={"depth": 4}, slab_slices=6)
+    assert deep.volume.shape == flat.volume.shape and deep.parameters["slab_slices"] == 6
+    assert deep.volume.mean() == pytest.approx(flat.volume.mean(), rel=0.03)
+    # The slices show one object, so they differ by their noise alone.
+    assert deep.volume.var(axis=0).mean() < 0.5 * flat.volume.var(axis=0).mean()
