@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 
 from ..datatypes.geometry import ConeBeam, CurvedFanBeam, Geometry, Grid, ParallelBeam
 from ..devices.base import Device
@@ -29,16 +30,17 @@ def make_projector(device: Device, geometry: Geometry, grid: Grid, choice: str =
         return StackProjector(make_projector(device, geometry, replace(grid, slices=None), choice), grid)
     if one_of(choice, PROJECTORS, "projector") == "astra":
         return _astras(device, geometry, grid)
-    ours = (
-        ConeProjector(device, geometry, grid)
-        if isinstance(geometry, ConeBeam)
-        else BuiltinProjector(device, geometry, grid)
-    )
     if not (may_use_astra_on_gpu(device, geometry, choice) and _suits_astra(geometry, grid)):
-        return ours
+        return _ours(device, geometry, grid)
     theirs = _astras(device, geometry, grid)
-    theirs.for_subsets = ours
+    theirs.make_pair_for_subsets = partial(_ours, device, geometry, grid)
     return theirs
+
+
+def _ours(device: Device, geometry: Geometry, grid: Grid) -> Projector:
+    if isinstance(geometry, ConeBeam):
+        return ConeProjector(device, geometry, grid)
+    return BuiltinProjector(device, geometry, grid)
 
 
 def _astras(device: Device, geometry: Geometry, grid: Grid) -> AstraPair:

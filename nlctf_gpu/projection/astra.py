@@ -46,18 +46,23 @@ class AstraPair(Projector):
     def __init__(self, device: Device, geometry: Geometry, grid: Grid) -> None:
         self._astra = load_astra(with_cuda=device.gpu_index is not None)
         super().__init__(device, geometry, grid)
-        self.for_subsets: Projector | None = None  # another pair, which projects subsets in this one's place
+        self.make_pair_for_subsets: Callable[[], Projector] | None = None  # to take this one's place there
+        self._for_subsets: Projector | None = None
         self._handles = ExitStack()
         weakref.finalize(self, self._handles.close)
 
     def subsets(self, count: int) -> list[Projector]:
-        return super().subsets(count) if self.for_subsets is None else self.for_subsets.subsets(count)
+        if self.make_pair_for_subsets is None:
+            return super().subsets(count)
+        if self._for_subsets is None:
+            self._for_subsets = self.make_pair_for_subsets()
+        return self._for_subsets.subsets(count)
 
     def close(self) -> None:
         super().close()
         self._handles.close()
-        if self.for_subsets is not None:
-            self.for_subsets.close()
+        if self._for_subsets is not None:
+            self._for_subsets.close()
 
     def _own(self, handle: int, delete: Callable[[int], None]) -> int:
         self._handles.callback(delete, handle)
