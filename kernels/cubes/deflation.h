@@ -10,11 +10,12 @@
 #define SETTLED_E 3
 #endif
 constexpr float SETTLED = SETTLED_E == 2 ? 1e-2f : SETTLED_E == 3 ? 1e-3f : 1e-5f;  // the squared sine between a vector and its product with the matrix
+constexpr int INDEX_MASK = 255;
 constexpr float ROUNDING = 1e-7f;  // of the trace; smaller eigenvalues are made by float32
 
 template <int N>
 struct DeflationWork {
-    float iterates[2][padded(N)], overlaps[N];
+    float iterates[2][padded(N)], diagonal[padded(N)], overlaps[padded(N)];
 };
 
 // Every thread works it out for itself, which costs less than the barriers of a reduction.
@@ -25,23 +26,45 @@ INLINE float dot(const float* a, const float* b) {
     return lane_sum(sums);
 }
 
-// out = scale * A x
+// out = scale * A x. A thread takes a few packs of each row, which share the load of x and hide the latency.
 template <int N>
 INLINE void multiply(float* out, const float* a, const float* x, float scale) {
-    team_map(padded(N), [&](int j) { store(out + j, weighted_rows(x, 1, a + j, padded(N), 0, N) * scale); });
+    constexpr int STRIDE = padded(N), PACKS = LANES > 1 && STRIDE <= 8 * LANES ? STRIDE / LANES : 1;
+    constexpr int CHAINS = PACKS > 2 ? 2 : 4;
+    FOR_EACH(part, STRIDE / (PACKS * LANES)) {
+        const float* column = a + part * PACKS * LANES;
+        Pack sums[CHAINS][PACKS] = {};
+        const auto add_row = [&](int i, int chain) {
+            UNROLL for (int k = 0; k < PACKS; ++k) sums[chain][k] += x[i] * load(column + i * STRIDE + k * LANES);
+        };
+        KEEP_ROLLED for (int i = 0; i + CHAINS <= N; i += CHAINS) {
+            UNROLL for (int chain = 0; chain < CHAINS; ++chain) add_row(i + chain, chain);
+        }
+        UNROLL for (int chain = 0; chain < N % CHAINS; ++chain) add_row(N - 1 - chain, chain);
+        UNROLL for (int k = 0; k < PACKS; ++k) {
+            UNROLL for (int chain = 1; chain < CHAINS; ++chain) sums[0][k] += sums[chain][k];
+            store(out + (part * PACKS + k) * LANES, sums[0][k] * scale);
+        }
+    }
+    team_sync();
 }
 
 // Returns their count. Their vectors go to the rows of `vectors`, which are orthonormal. `a` is destroyed.
 template <int N>
 ROUTINE int eigenpairs_above(float* a, float cut, float* values, float* vectors, DeflationWork<N>& work) {
+    static_assert(N <= INDEX_MASK + 1, "an index must fit below the bits of an entry");
     constexpr int STRIDE = padded(N);
+    FOR_EACH(i, STRIDE) work.diagonal[i] = i < N ? a[i * (STRIDE + 1)] : 0.0f;
+    team_sync();
     for (int count = 0;; ++count) {
-        float trace = 0.0f, largest = 0.0f;
-        int pivot = 0;
-        KEEP_ROLLED for (int i = 0; i < N; ++i) {
-            const float entry = a[i * (STRIDE + 1)];
-            trace += entry, pivot = entry > largest ? i : pivot, largest = larger(entry, largest);
+        Pack entries = {};
+        IntPack strongest = {};  // the high bits of an entry above its index, counted down
+        for (int j = 0; j < N; j += LANES) {
+            entries += load(work.diagonal + j);
+            strongest = larger(strongest, (bits_of(load(work.diagonal + j)) & ~INDEX_MASK) | (INDEX_MASK - lane_indices(j)));
         }
+        const float trace = lane_sum(entries);
+        const int pivot = INDEX_MASK - (bits_of(lane_max(float_of(strongest))) & INDEX_MASK);
         if (count == 0) cut = larger(cut, ROUNDING * trace + 1e-30f);
         if (count == N || !(trace > cut)) return team_sync(), count;
 
@@ -70,7 +93,11 @@ ROUTINE int eigenpairs_above(float* a, float cut, float* values, float* vectors,
         if (!(value > cut)) return team_sync(), count;
 
         if (is_leader()) values[count] = value;
-        team_map(STRIDE, [&](int j) { store(y + j, load(x + j) - 0.5f * value * load(v + j)); });
+        team_map(STRIDE, [&](int j) {
+            const Pack y_j = load(x + j) - 0.5f * value * load(v + j);
+            store(y + j, y_j);
+            store(work.diagonal + j, load(work.diagonal + j) - 2.0f * load(v + j) * y_j);
+        });
         team_columns(0, N, 0, N, [&](int j) {  // (I - v v') A (I - v v')
             return [=, v_j = load(v + j), y_j = load(y + j)](int i) {
                 float* cell = a + i * STRIDE + j;

@@ -30,14 +30,3 @@ INLINE Line line_of(int task, Lattice l) {
     const long long field_row = (long long)(AXES > 2 ? slice + 1 : 0) * (l.rows + 2) + row + 1;
     return {slice, row, ((long long)slice * l.rows + row) * l.columns, field_row * l.stride + MARGIN};
 }
-
-// Of the field whose values `field(index)` gives. A difference between slices counts `slice_ratio` times.
-template <class Field>
-INLINE Pack divergence(Field field, long long index, Lattice l, float slice_ratio) {
-    Pack total = {};
-    UNROLL for (int axis = 0; axis < AXES; ++axis, index += l.channels * field_plane(l)) {
-        const Pack difference = field(index) - field(index - field_step(l, axis));
-        total += axis < 2 ? difference : slice_ratio * difference;
-    }
-    return total;
-}

@@ -1,4 +1,5 @@
 // The image that a dual field stands for: max(noisy + divergence, lowest). One task a row.
+// A difference between slices counts `slice_ratio` times.
 #include "dual_field.h"
 
 KERNEL tv_image(TASKS, const float* noisy, int channels, int slices, int rows, int columns, int stride,
@@ -9,9 +10,10 @@ KERNEL tv_image(TASKS, const float* noisy, int channels, int slices, int rows, i
         for (int channel = 0; channel < channels; ++channel) {
             FOR_PACKS(column, 0, columns) {
                 const long long pixel = channel * image_plane(l) + line.in_image + column;
-                const Pack change = divergence([&](long long i) { return load(dual + i); },
-                                               channel * field_plane(l) + line.in_field + column, l, slice_ratio);
-                const Pack value = load_inside(noisy, pixel, channels * image_plane(l)) + change;
+                const float* field = dual + channel * field_plane(l) + line.in_field + column;
+                Pack value = load_inside(noisy, pixel, channels * image_plane(l));
+                UNROLL for (int axis = 0; axis < AXES; ++axis, field += channels * field_plane(l))
+                    value += (axis < 2 ? 1.0f : slice_ratio) * (load(field) - load(field - field_step(l, axis)));
                 store_first(image + pixel, larger(value, splat(lowest)), columns - column);
             }
         }

@@ -1,8 +1,13 @@
 // One step of Beck and Teboulle's fast gradient projection on the dual of TV denoising. One task a row.
+// It follows tv_image.cu, which gives the image at the point where the step starts.
 #include "dual_field.h"
 
 enum Coupling { SEPARATE, JOINT, NUCLEAR };  // COUPLING is one of them
 constexpr int JACOBI_SWEEPS = AXES > 2 ? 4 : 1;  // enough for float32
+
+struct Vector {
+    Pack at[AXES];
+};
 
 struct Square {
     Pack at[AXES][AXES];
@@ -13,8 +18,14 @@ INLINE void for_axes(Body body) {
     UNROLL for (int axis = 0; axis < AXES; ++axis) body(axis);
 }
 
-INLINE Pack fit_into_ball(Pack squared_length, Pack radius) {
-    return radius / root(larger(squared_length, radius * radius + 1e-30f));
+INLINE Pack squared_length(Vector vector) {
+    Pack squares = {};
+    for_axes([&](int axis) { squares += vector.at[axis] * vector.at[axis]; });
+    return squares;
+}
+
+INLINE Pack fit_into_ball(Pack squares, Pack radius) {
+    return radius / root(larger(squares, radius * radius + 1e-30f));
 }
 
 // The Jacobi rotation that zeroes entry (p, q) of a symmetric matrix, whose entries are at most 1.
@@ -47,51 +58,53 @@ INLINE Square clip_singular_values(Square gram, Pack radius) {
     return clip;
 }
 
-// The image is max(noisy + divergence, lowest). The step starts from `dual`, extrapolated away from `before`.
-KERNEL tv_step(TASKS, const float* noisy, const float* radii, int channels, int slices, int rows, int columns,
-               int stride, float slice_ratio, float lowest, float momentum, const float* before, const float* dual,
-               float* next) {
+// The step starts from the field `start`, which may be either of the others. Its result replaces `dual`, and
+// `ahead` is that result extrapolated.
+KERNEL tv_step(TASKS, const float* image, const float* radii, int channels, int slices, int rows, int columns,
+               int stride, float slice_ratio, float momentum, const float* start, float* dual, float* ahead) {
     const Lattice l = {channels, slices, rows, columns, stride};
     const long long plane = field_plane(l), axis_step = channels * plane, pixels = channels * image_plane(l);
     const float step = 1.0f / (AXES > 2 ? 8.0f + 4.0f * slice_ratio * slice_ratio : 8.0f);
-    const auto ahead = [&](long long i) { return load(dual + i) + momentum * (load(dual + i) - load(before + i)); };
-    const auto image_at = [&](long long pixel, long long i) {
-        return larger(load_inside(noisy, pixel, pixels) + divergence(ahead, i, l, slice_ratio), splat(lowest));
-    };
     FOR_TASKS(task) {
         const Line line = line_of(task, l);
         const int ends[] = {columns - 1, line.row + 1 < rows ? columns : 0, line.slice + 1 < slices ? columns : 0};
         FOR_PACKS(column, 0, columns) {
-            const long long first = line.in_field + column, end = first + axis_step;
+            // body(index in the field, its vector after a step along the gradient) for every channel
+            const auto for_moved = [&](auto body) {
+                long long pixel = line.in_image + column, i = line.in_field + column;
+                KEEP_ROLLED for (; i < axis_step; i += plane, pixel += image_plane(l)) {
+                    const Pack here = load_inside(image, pixel, pixels);
+                    Vector moved;
+                    for_axes([&](int axis) {
+                        const Pack rise = load_inside(image, pixel + image_step(l, axis), pixels) - here;
+                        const Pack value = load(start + i + axis * axis_step) + (axis < 2 ? step : step * slice_ratio) * rise;
+                        moved.at[axis] = zero_unless(lane_indices(column) < ends[axis], value);
+                    });
+                    body(i, moved);
+                }
+            };
             const Pack radius = load_inside(radii, line.in_image + column, image_plane(l));
-            Square gram = {};
-            KEEP_ROLLED for (long long i = first, pixel = line.in_image + column; i < end; i += plane, pixel += image_plane(l)) {
-                const Pack here = image_at(pixel, i);
-                Pack moved[AXES], squares = {};
-                for_axes([&](int axis) {
-                    const Pack rise = image_at(pixel + image_step(l, axis), i + field_step(l, axis)) - here;
-                    const Pack value = ahead(i + axis * axis_step) + (axis < 2 ? step : step * slice_ratio) * rise;
-                    moved[axis] = zero_unless(lane_indices(column) < ends[axis], value);
-                    squares += moved[axis] * moved[axis];
+            Square clip = {};
+            Pack squares = {};
+            if (COUPLING == JOINT) for_moved([&](long long, Vector moved) { squares += squared_length(moved); });
+            if (COUPLING == NUCLEAR) {
+                for_moved([&](long long, Vector moved) {
+                    for_axes([&](int a) { for_axes([&](int b) { clip.at[a][b] += moved.at[a] * moved.at[b]; }); });
                 });
-                const Pack share = COUPLING == SEPARATE ? fit_into_ball(squares, radius) : splat(1.0f);
-                for_axes([&](int axis) { store(next + i + axis * axis_step, share * moved[axis]); });
-                if (COUPLING == JOINT) gram.at[0][0] += squares;
-                else for_axes([&](int a) { for_axes([&](int b) { gram.at[a][b] += moved[a] * moved[b]; }); });
+                clip = clip_singular_values(clip, radius);
             }
-            if (COUPLING == SEPARATE) continue;
-
-            const Pack share = fit_into_ball(gram.at[0][0], radius);
-            const Square clip = COUPLING == NUCLEAR ? clip_singular_values(gram, radius) : Square{};
-            KEEP_ROLLED for (long long i = first; i < end; i += plane) {
-                Pack moved[AXES];
-                for_axes([&](int axis) { moved[axis] = load(next + i + axis * axis_step); });
+            const Pack joint_share = fit_into_ball(squares, radius);
+            for_moved([&](long long i, Vector moved) {
+                const Pack share = COUPLING == SEPARATE ? fit_into_ball(squared_length(moved), radius) : joint_share;
                 for_axes([&](int axis) {
-                    Pack clipped = COUPLING == JOINT ? share * moved[axis] : Pack{};
-                    if (COUPLING == NUCLEAR) for_axes([&](int other) { clipped += clip.at[axis][other] * moved[other]; });
-                    store(next + i + axis * axis_step, clipped);
+                    Pack value = COUPLING == NUCLEAR ? Pack{} : share * moved.at[axis];
+                    if (COUPLING == NUCLEAR) for_axes([&](int other) { value += clip.at[axis][other] * moved.at[other]; });
+                    const long long at = i + axis * axis_step;
+                    prefetch(dual + at + stride), prefetch(ahead + at + stride);  // too many streams for a CPU to follow
+                    store(ahead + at, value + momentum * (value - load(dual + at)));
+                    store(dual + at, value);
                 });
-            }
+            });
         }
     }
 }

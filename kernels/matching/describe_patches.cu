@@ -1,9 +1,9 @@
 // The descriptor and the sketch of the patch at every position, for match_turned.cu. One task a row of patches.
 // `rows` counts those of all slices. Patches that do not fit get finite values of no meaning.
-// `cosines` is (ORDERS, PATCH) and then (DEPTH_ORDERS, DEPTH). `sketches` has `stride` columns.
+// `cosines` is (ORDERS, PATCH) and then (DEPTH_ORDERS, DEPTH).
 #include "descriptors.h"
 
-INLINE void store_sketch(float* first, int stride, const Pack (&terms)[TERMS]) {
+INLINE void store_sketch(float* first, const Pack (&terms)[TERMS]) {
     const auto term = [&](int v, int u) { return terms[term_index(v, u)]; };
     const Pack across = absolute(term(0, 1)), down = absolute(term(1, 0));
     Pack rest = 0.5f * (term(0, 2) - term(2, 0)) * (term(0, 2) - term(2, 0));
@@ -11,15 +11,16 @@ INLINE void store_sketch(float* first, int stride, const Pack (&terms)[TERMS]) {
         if (v + u > 2 || v * u == 1) rest += term(v, u) * term(v, u);
     });
     const Pack shape[] = {larger(across, down), smaller(across, down), 0.70710678f * (term(0, 2) + term(2, 0)), root(rest)};
-    UNROLL for (int i = 0; i < FEATURES; ++i) store(first + i * stride, i < LEVELS ? terms[i] : shape[i - LEVELS]);
+    UNROLL for (int i = 0; i < FEATURES; ++i) store(first + i * SKETCH_BLOCK, i < LEVELS ? terms[i] : shape[i - LEVELS]);
 }
 
-KERNEL describe_patches(TASKS, const float* image, int rows, int columns, int slice_rows, int stride,
+KERNEL describe_patches(TASKS, const float* image, int rows, int columns, int slice_rows,
                         const float* cosines, float* descriptors, float* sketches) {
     const long long plane = (long long)rows * columns;
     const float *const through = cosines + ORDERS * PATCH, mean_share = cosines[0] * cosines[0] * through[0];
+    const int described_rows = rows - (DEPTH - 1) * slice_rows - PATCH + 1;
     FOR_TASKS(row) {
-        FOR_PACKS(column, 0, stride) {
+        FOR_PACKS(column, 0, divide_up(columns, SKETCH_BLOCK) * SKETCH_BLOCK) {
             Pack terms[TERMS] = {};
             KEEP_ROLLED for (int line = 0; column < columns && line < DEPTH * PATCH; ++line) {
                 const int z = line / PATCH, y = line % PATCH;
@@ -34,7 +35,7 @@ KERNEL describe_patches(TASKS, const float* image, int rows, int columns, int sl
                 for_cosines([&](int v, int u) { terms[term_index(v, u)] += through[z] * cosines[v * PATCH + y] * along[u]; });
                 UNROLL for (int w = 1; w < DEPTH_ORDERS; ++w) terms[GUIDES + w - 1] += through[w * DEPTH + z] * cosines[0] * along[0];
             }
-            store_sketch(sketches + (long long)row * FEATURES * stride + column, stride, terms);
+            store_sketch(sketches + sketch_index(row, column, described_rows), terms);
             float values[TERMS][LANES];
             UNROLL for (int term = 0; term < TERMS; ++term) store(values[term], terms[term]);
             for (int lane = 0; lane < LANES && column + lane < columns; ++lane) {

@@ -6,12 +6,16 @@
 //
 // Its sketch is the same for all turns: the levels, the two slopes by size, the sum of the two curvatures, and
 // the length of the rest. Sketches are no farther apart than descriptors under any turn. They are laid out as
-// [row][feature][column].
+// [block of columns][row][feature][column of the block], so that a window is a few long stretches of memory.
 #include "common.h"
 
 constexpr int LEVELS = GUIDES + DEPTH_ORDERS - 1;
 constexpr int TERMS = LEVELS + ORDERS * (ORDERS + 1) / 2 - 1, FEATURES = LEVELS + 4;
-constexpr int SKETCH_BLOCK = 16;  // rows of sketches come in whole blocks, which are whole packs
+constexpr int SKETCH_BLOCK = 16;  // columns, and a whole number of packs
+
+INLINE long long sketch_index(int row, int column, int rows) {
+    return ((long long)(column / SKETCH_BLOCK) * rows + row) * (FEATURES * SKETCH_BLOCK) + column % SKETCH_BLOCK;
+}
 
 INLINE int term_index(int v, int u) { return v + u ? LEVELS - 1 + (v + u) * (v + u + 1) / 2 + v : 0; }
 

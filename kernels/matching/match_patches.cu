@@ -8,7 +8,7 @@ constexpr int WIDTH = (WINDOW + LANES - 1) / LANES * LANES;
 static_assert(TALLEST * WIDTH <= 1 << INDEX_BITS, "the window is too large");
 
 struct Candidates {
-    Shortlist shortlist;
+    Shortlist<2 * MEMBERS> shortlist;
     float distances[TALLEST * WIDTH];
 };
 
@@ -63,7 +63,8 @@ KERNEL match_patches(TASKS, const float* image, int channels, int rows, int colu
             store(distances + y * WIDTH + x, lane_indices(x) < window.columns ? marked : splat(OUTSIDE));
         });
         team_sync();
-        choose_nearest(candidates.shortlist, distances, window.rows * WIDTH, [&](int rank, int index) {
+        fill_shortlist(candidates.shortlist, distances, window.rows * WIDTH, MEMBERS);
+        choose_nearest(candidates.shortlist, [&](int rank, int index) {
             matches[(long long)task * MEMBERS + rank] = (window.top + index / WIDTH) * columns + window.left + index % WIDTH;
         });
     }

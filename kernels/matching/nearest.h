@@ -2,12 +2,12 @@
 // Needs PATCH, MEMBERS and WINDOW.
 #include "common.h"
 
-constexpr int SHORTLIST = 2 * MEMBERS;
-constexpr int INDEX_BITS = 20;
+constexpr int INDEX_BITS = 20, INDEX_MASK = (1 << INDEX_BITS) - 1;
 constexpr float OWN = -1.0f, OUTSIDE = 3.3e38f;  // below and beyond every real distance
 
+template <int LONGEST>
 struct Shortlist {
-    long long keys[SHORTLIST];
+    long long keys[LONGEST];
     int count;
 };
 
@@ -26,41 +26,45 @@ INLINE Window window_around(int row, int column, int rows, int columns) {
 // Keys order the candidates by distance, then by index: positive floats sort as their bits do.
 INLINE long long key_of(float distance, int index) { return bits_of(distance) * (1ll << INDEX_BITS) + index; }
 
-// A key that at least MEMBERS and at most SHORTLIST candidates do not exceed, by bisection.
-INLINE long long shortlist_bound(const float* distances, int length) {
-    long long low = -1, high = (1ll << (31 + INDEX_BITS)) - 1;
+// A key that at least `fewest` and at most `most` candidates do not exceed, by bisection. Where there are fewer, all pass.
+INLINE long long shortlist_bound(const float* distances, int length, int fewest, int most) {
+    long long low = -1, high = key_of(HUGE_VALUE, INDEX_MASK);
     while (high - low > 1) {
         const long long middle = low + (high - low) / 2;
-        const int distance = (int)(middle >> INDEX_BITS), index = (int)(middle & ((1 << INDEX_BITS) - 1));
+        const int distance = (int)(middle >> INDEX_BITS), index = (int)(middle & INDEX_MASK);
         IntPack within = {};
         FOR_PACKS(i, 0, length)
             within += one_if(bits_of(load(distances + i)) + one_if(lane_indices(i) > index) <= distance);
         const int count = (int)team_sum(to_float(within));
-        if (count >= MEMBERS && count <= SHORTLIST) return middle;
-        if (count < MEMBERS) low = middle;
+        if (count >= fewest && count <= most) return middle;
+        if (count < fewest) low = middle;
         else high = middle;
     }
     return high;
 }
 
-// Calls chosen(rank, index) for the MEMBERS least of `distances`. Ties break by index.
-template <class Chosen>
-INLINE void choose_nearest(Shortlist& shortlist, const float* distances, int length, Chosen chosen) {
+// The keys of the least of `distances`, in any order: at least `fewest`, unless the rest are OUTSIDE.
+template <int LONGEST>
+INLINE void fill_shortlist(Shortlist<LONGEST>& shortlist, const float* distances, int length, int fewest) {
     if (is_leader()) shortlist.count = 0;
-    const long long bound = shortlist_bound(distances, length);
+    const long long bound = shortlist_bound(distances, length, fewest, LONGEST);
     FOR_PACKS(first, 0, length) {
-        if (!any_lane(bits_of(load(distances + first)) <= (int)(bound >> INDEX_BITS))) continue;
-        for (int i = first; i < first + LANES; ++i) {
-            const long long key = key_of(distances[i], i);
+        for_true_lanes(bits_of(load(distances + first)) <= (int)(bound >> INDEX_BITS), [&](int lane) {
+            const long long key = key_of(distances[first + lane], first + lane);
             if (key <= bound) shortlist.keys[claim_slot(&shortlist.count)] = key;
-        }
+        });
     }
     team_sync();
+}
+
+// Calls chosen(rank, index) for the MEMBERS least keys.
+template <int LONGEST, class Chosen>
+INLINE void choose_nearest(const Shortlist<LONGEST>& shortlist, Chosen chosen) {
     FOR_EACH(i, shortlist.count) {
         const long long key = shortlist.keys[i];
         int rank = 0;
         for (int other = 0; other < shortlist.count; ++other) rank += shortlist.keys[other] < key;
-        if (rank < MEMBERS) chosen(rank, (int)(key & ((1 << INDEX_BITS) - 1)));
+        if (rank < MEMBERS) chosen(rank, (int)(key & INDEX_MASK));
     }
     team_sync();
 }

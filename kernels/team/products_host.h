@@ -51,25 +51,25 @@ ROUTINE void team_dots(float* out, int batches, int rows, int width, const float
             const float *a_rows[TALL], *b_rows[WIDE];
             UNROLL for (int i = 0; i < TALL; ++i) a_rows[i] = a + smaller(i0 + i, rows - 1) * width;
             UNROLL for (int j = 0; j < WIDE; ++j) b_rows[j] = b + smaller(j0 + j, rows - 1) * width;
-            Pack sums[TALL][WIDE] = {};
+            Pack sums[TALL * WIDE] = {};
             for (long n = 0; n < batches; ++n) {
                 for (long k = n * rows * width, end = k + width; k < end; k += LANES) {
                     Pack b_values[WIDE];
                     UNROLL for (int j = 0; j < WIDE; ++j) b_values[j] = load(b_rows[j] + k);
                     UNROLL for (int i = 0; i < TALL; ++i) {
                         const Pack a_value = load(a_rows[i] + k);
-                        UNROLL for (int j = 0; j < WIDE; ++j) sums[i][j] += a_value * b_values[j];
+                        UNROLL for (int j = 0; j < WIDE; ++j) sums[i * WIDE + j] += a_value * b_values[j];
                     }
                 }
             }
+            UNROLL for (int half = 1; half < LANES; half *= 2) {
+                UNROLL for (int k = 0; k < TALL * WIDE / 2 / half; ++k) sums[k] = pair_sums(sums[2 * k], sums[2 * k + 1]);
+            }
+            float totals[TALL * WIDE];
+            UNROLL for (int k = 0; k < TALL * WIDE; k += LANES) store(totals + k, sums[k / LANES]);
             UNROLL for (int i = 0; i < TALL; ++i) {
-                Quad q[WIDE], totals = {};
-                UNROLL for (int j = 0; j < WIDE; ++j)
-                    q[j] = fold_to_quad(sums[i][j], [](Quad x, Quad y) { return x + y; });
-                UNROLL for (int lane = 0; lane < 4; ++lane)
-                    totals += Quad{q[0][lane], q[1][lane], q[2][lane], q[3][lane]};
-                if (i0 + i < rows)
-                    *(Quad*)(out + (i0 + i) * stride + j0) = Quad{0, 1, 2, 3} < (float)(rows - j0) ? totals : Quad{};
+                const Quad row = Quad{0, 1, 2, 3} < (float)(rows - j0) ? *(Quad*)(totals + i * WIDE) : Quad{};
+                if (i0 + i < rows) *(Quad*)(out + (i0 + i) * stride + j0) = row;
             }
         }
     }

@@ -67,6 +67,7 @@ INLINE Type& team_memory(char* scratch) {
 }
 
 INLINE void team_sync() { __syncthreads(); }
+INLINE void prefetch(const void*) {}  // other warps hide the wait
 INLINE bool is_leader() { return threadIdx.x == 0; }
 INLINE int claim_slot(int* counter) { return atomicAdd(counter, 1); }
 
@@ -80,15 +81,14 @@ INLINE Pack load_inside(const float* array, long long first, long long length) {
 INLINE void store_first(float* to, Pack value, int count) {
     if (count > 0) *to = value;
 }
-INLINE Pack gather(const float* array, IntPack index) { return array[index]; }
 INLINE float lane_sum(Pack value) { return value; }
+INLINE float lane_max(Pack value) { return value; }
 INLINE Pack splat(float value) { return value; }
 INLINE Pack to_float(IntPack value) { return (float)value; }
 INLINE IntPack truncated(Pack value) { return (int)value; }
 INLINE Pack float_of(IntPack bits) { return __int_as_float(bits); }
 INLINE IntPack bits_of(Pack value) { return __float_as_int(value); }
 INLINE IntPack one_if(bool mask) { return mask; }
-INLINE bool any_lane(bool mask) { return mask; }
 INLINE Pack absolute(Pack value) { return fabsf(value); }
 INLINE Pack root(Pack value) { return sqrtf(value); }
 ROUTINE float logarithm(float value) { return logf(value); }
@@ -120,6 +120,11 @@ ROUTINE float team_max(Pack value) { return team_reduce(value, [](float a, float
 
 // A GPU divides in software, and a sign would add to that.
 INLINE int quotient(unsigned index, unsigned length) { return index / length; }
+
+template <class Body>
+INLINE void for_true_lanes(bool mask, Body body) {
+    if (mask) body(0);
+}
 
 // body(row, column) for every row in [first_row, end_row) and every column in [begin, end).
 template <class Body>

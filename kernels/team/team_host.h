@@ -78,6 +78,7 @@ INLINE T* opaque(T* pointer) {
 }
 
 INLINE void team_sync() {}
+INLINE void prefetch(const void* address) { __builtin_prefetch(address); }
 INLINE bool is_leader() { return true; }
 INLINE int claim_slot(int* counter) { return (*counter)++; }
 
@@ -99,12 +100,6 @@ INLINE Pack load_inside(const float* array, long long first, long long length) {
 INLINE void store_first(float* to, Pack value, int count) {
     if (count >= LANES) return store(to, value);
     KEEP_ROLLED for (int lane = 0; lane < count; ++lane) to[lane] = value[lane];
-}
-
-INLINE Pack gather(const float* array, IntPack indices) {
-    Pack result;
-    UNROLL for (int lane = 0; lane < LANES; ++lane) result[lane] = array[indices[lane]];
-    return result;
 }
 
 // Of `length` neighbours in memory, this many fall to one thread.
@@ -171,6 +166,21 @@ INLINE Quad fold_to_quad(Pack value, Combine combine) {
     return folded;
 }
 
+// The sums of neighbouring lanes: those of `a`, then those of `b`.
+INLINE Pack pair_sums(Pack a, Pack b) {
+    const IntPack even = 2 * lane_indices(0);
+#if defined(__clang__)
+    Pack sums;
+    UNROLL for (int lane = 0; lane < LANES; ++lane) {
+        const Pack from = 2 * lane < LANES ? a : b;
+        sums[lane] = from[even[lane] % LANES] + from[even[lane] % LANES + 1];
+    }
+    return sums;
+#else
+    return __builtin_shuffle(a, b, even) + __builtin_shuffle(a, b, even + 1);
+#endif
+}
+
 // Over the lanes of one thread.
 INLINE float lane_sum(Pack value) {
     const Quad q = fold_to_quad(value, [](Quad a, Quad b) { return a + b; });
@@ -179,17 +189,19 @@ INLINE float lane_sum(Pack value) {
 
 INLINE float team_sum(Pack value) { return lane_sum(value); }
 
-INLINE float team_max(Pack value) {
+INLINE float lane_max(Pack value) {
     const auto larger = [](auto a, auto b) { return a > b ? a : b; };
     const Quad q = fold_to_quad(value, larger);
     return larger(larger(q[0], q[2]), larger(q[1], q[3]));
 }
 
-INLINE bool any_lane(IntPack mask) {
-    union { IntPack whole; long long words[LANES / 2]; } parts = {mask};
-    long long any = 0;
-    for (long long word : parts.words) any |= word;
-    return any;
+INLINE float team_max(Pack value) { return lane_max(value); }
+
+// body(lane) for each lane in which the mask is true.
+template <class Body>
+INLINE void for_true_lanes(IntPack mask, Body body) {
+    const Pack powers = float_of((lane_indices(0) + 127) << 23);
+    for (int lanes = (int)lane_sum(mask ? powers : Pack{}); lanes; lanes &= lanes - 1) body(__builtin_ctz(lanes));
 }
 
 // body(row, column) for every row in [first_row, end_row) and every pack of columns in [begin, end).

@@ -67,11 +67,6 @@ class Cuts:
     depth: float = 0.4
 
 
-def shortlist_bytes(layout: CubeLayout) -> int:
-    """The size of nearest.h's `Shortlist`."""
-    return 16 * layout.members + 8
-
-
 def scatter_bytes(patch: int, members: int) -> int:
     """The size of cube.h's `Scatter`."""
     return 4 * ((patch**2 | 1) + 2 * members)
@@ -79,7 +74,7 @@ def scatter_bytes(patch: int, members: int) -> int:
 
 def match_kernel(layout: CubeLayout) -> Kernel:
     tallest = -(-layout.window // 8) * 8
-    candidates = shortlist_bytes(layout) + 4 * tallest * layout.window
+    candidates = 16 * layout.members + 8 + 4 * tallest * layout.window
     tile = 4 * (tallest + layout.patch - 1) * (layout.window + layout.patch - 1)
     constants = (("PATCH", layout.patch), ("MEMBERS", layout.members), ("WINDOW", layout.window))
     return Kernel("match_patches", constants, (candidates, tile), on_chip=2, threads=256)
@@ -105,7 +100,7 @@ def kbr_kernel(layout: CubeLayout, channels: int) -> Kernel:
 
 
 def shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
-    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=25, other_cubes=1)
+    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=29, other_cubes=1)
 
 
 def kbr_shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:

@@ -9,7 +9,7 @@ from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
 from ..errors import InputError
 from ..support.arrays import Array
-from .cubes import CubeLayout, shortlist_bytes
+from .cubes import CubeLayout
 
 POSITION_BITS = 28  # as in turns.h
 SKETCH_BLOCK = 16  # as in descriptors.h
@@ -20,7 +20,7 @@ class Descriptions(NamedTuple):
     """Of the patch at every position, as descriptors.h lays them out. Rows run through all slices."""
 
     descriptors: Array  # (row, column, term)
-    sketches: Array  # (row, feature, column and padding)
+    sketches: Array  # (block of columns, row, feature, column of the block)
 
 
 def _levels(layout: CubeLayout, guides: int) -> int:
@@ -36,8 +36,12 @@ def feature_count(layout: CubeLayout, guides: int) -> int:
 
 
 def heat_count(layout: CubeLayout) -> int:
-    """The candidates that are compared in full."""
     return (layout.members | 1) * SKETCH_BLOCK
+
+
+def most_finalists(layout: CubeLayout) -> int:
+    """Of the candidates that are compared in full."""
+    return 3 * layout.members
 
 
 def describe_kernel(layout: CubeLayout, guides: int) -> Kernel:
@@ -52,8 +56,8 @@ def turned_kernel(layout: CubeLayout, guides: int) -> Kernel:
         ("MEMBERS", layout.members),
         ("WINDOW", layout.window),
     )
-    values = 2 * heat_count(layout) + term_count(layout, guides) + feature_count(layout, guides) + 1
-    return Kernel("match_turned", constants, (shortlist_bytes(layout) + 4 * values,), on_chip=1)
+    contest = 8 * (heat_count(layout) + most_finalists(layout) + 1)
+    return Kernel("match_turned", constants, (contest,), on_chip=1)
 
 
 def _cosines(length: int, orders: int) -> np.ndarray:
@@ -65,13 +69,12 @@ def _cosines(length: int, orders: int) -> np.ndarray:
 
 def describe_patches(device: Device, guide: Array, layout: CubeLayout) -> Descriptions:
     guides, rows, columns = len(guide), math.prod(guide.shape[1:-1]), guide.shape[-1]
-    stride = (-(-columns // SKETCH_BLOCK) | 1) * SKETCH_BLOCK  # odd, to spread the features over the cache
     tops = rows - (layout.depth - 1) * guide.shape[-2] - layout.patch + 1
-    shape = (tops, feature_count(layout, guides), stride)
-    described = Descriptions(
-        device.xp.empty((tops, columns, term_count(layout, guides)), np.float32),
-        device.aligned_empty(math.prod(shape)).reshape(shape),
+    shapes = (
+        (tops, columns, term_count(layout, guides)),
+        (-(-columns // SKETCH_BLOCK), tops, feature_count(layout, guides), SKETCH_BLOCK),
     )
+    described = Descriptions(*(device.aligned_empty(math.prod(shape)).reshape(shape) for shape in shapes))
     cosines = _cosines(layout.patch, _ORDERS), _cosines(layout.depth, _DEPTH_ORDERS)
     device.launch(
         describe_kernel(layout, guides),
@@ -80,7 +83,6 @@ def describe_patches(device: Device, guide: Array, layout: CubeLayout) -> Descri
         rows=rows,
         columns=columns,
         slice_rows=guide.shape[-2],
-        stride=stride,
         cosines=device.asarray(np.concatenate(cosines, axis=None)),
         **described._asdict(),
     )
@@ -97,7 +99,7 @@ def nearest_turned(
         len(references),
         slice_rows=shape[-2],
         columns=shape[-1],
-        stride=described.sketches.shape[-1],
+        rows=len(described.descriptors),
         references=references,
         matches=matches,
         **described._asdict(),
@@ -110,7 +112,7 @@ def match_turned(device: Device, guide: Array, layout: CubeLayout, references: A
     """(reference, member) matches, nearest first, each with its turn above `POSITION_BITS`.
 
     Patches are compared by the low cosines of the guide's first channel, and the means of its others. A quick
-    first round picks `heat_count` candidates, so the matches are near, and not always the nearest.
+    first round picks a few times as many candidates, so the matches are near, and not always the nearest.
     """
     if (voxels := math.prod(guide.shape[1:])) > 2**POSITION_BITS:
         raise InputError(

@@ -59,44 +59,19 @@ def denoise_tv(
     slices, rows, columns = (1, *image.shape[1:])[-3:]
     if np.ndim(weight) == 0:
         weight = xp.full(image.shape[1:], weight, np.float32)
-    shared = {
-        "noisy": device.asarray(image),
-        "channels": len(image),
-        "slices": slices,
-        "rows": rows,
-        "columns": columns,
-        "stride": dual.shape[-1],
-        "slice_ratio": slice_ratio,
-        "lowest": 0.0 if non_negative else -3e38,
-    }
-    kernel, radii = step_kernel(axes, coupling), device.asarray(weight)
-    fields = _fields_in_turn(device, dual, steps)
+    noisy, radii, denoised = device.asarray(image), device.asarray(weight), xp.empty(image.shape, np.float32)
+    sizes = {"channels": len(image), "slices": slices, "rows": rows, "columns": columns}
+    shared = {**sizes, "stride": dual.shape[-1], "slice_ratio": slice_ratio, "image": denoised}
+
+    def form_image(field: Array) -> None:
+        lowest = 0.0 if non_negative else -3e38
+        device.launch(image_kernel(axes), slices * rows, noisy=noisy, lowest=lowest, dual=field, **shared)
+
+    ahead = xp.zeros(dual.shape, np.float32)
     for step in range(steps):
-        device.launch(
-            kernel,
-            slices * rows,
-            radii=radii,
-            momentum=max(step - 1, 0) / (step + 2),
-            before=fields[step - 1 if step > 1 else step],
-            dual=fields[step],
-            next=fields[step + 1],
-            **shared,
-        )
-    denoised = xp.empty(image.shape, np.float32)
-    device.launch(image_kernel(axes), slices * rows, dual=dual, image=denoised, **shared)
+        fields = {"start": ahead if step else dual, "dual": dual, "ahead": ahead}
+        form_image(fields["start"])
+        momentum = step / (step + 3)
+        device.launch(step_kernel(axes, coupling), slices * rows, radii=radii, momentum=momentum, **fields, **shared)
+    form_image(dual)
     return denoised
-
-
-def _fields_in_turn(device: Device, dual: Array, steps: int) -> list[Array]:
-    """Where the field is before each step, and after the last: in `dual` at both ends.
-
-    A step writes over neither of the two fields before it, but the second does not read the first.
-    """
-    spare = device.xp.zeros((2, *dual.shape), np.float32)
-    ring = [dual, spare[0], spare[1]]
-    fields = [ring[(step - steps) % 3] for step in range(steps + 1)]
-    if steps % 3 == 1:
-        fields[0][...] = dual
-    else:
-        fields[0] = dual
-    return fields
