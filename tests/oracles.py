@@ -32,7 +32,8 @@ def patch_distances(image, reference, patch, window):
 
 
 def turned_distances(guide, reference, layout):
-    """The same for the low cosines of an image's or a volume's patches, as (turn, position).
+    """The same for the low cosines of an image's or a volume's patches, as (turn, position), and for
+    their sketches.
 
     They are the first channel's up to a total order of 4 in the plane, or of 2 through the slices alone,
     and the other channels' means.
@@ -45,11 +46,21 @@ def turned_distances(guide, reference, layout):
     channel, w, v, u = np.indices((len(guide), layout.depth, layout.patch, layout.patch))[:, :, :, None]
     low = np.where(channel > 0, w + v + u == 0, np.where(w > 0, (w <= 2) & (v + u == 0), v + u <= 4))
     own, candidates = patches[:, :, row, column, None], patches[:, :, tops, lefts]
-    distances = [
-        ((dctn(turned(candidates, turn) - own, axes=(1, 3, 4), norm="ortho") * low) ** 2).sum((0, 1, 3, 4))
-        for turn in range(8)
-    ]
-    return np.ravel_multi_index((first, tops, lefts), volume.shape[1:]), np.array(distances)
+
+    def cosines(patches):
+        return dctn(patches, axes=(1, 3, 4), norm="ortho") * low
+
+    def sketches(patches):
+        terms = cosines(patches)
+        plane = np.pad(terms[0, 0], ((0, 0), (0, 2), (0, 2)))
+        slopes = np.sort(abs(np.stack([plane[:, 0, 1], plane[:, 1, 0]])), axis=0)
+        curvature = (plane[:, 0, 2] + plane[:, 2, 0]) / 2**0.5
+        rest = (plane**2).sum(axis=(1, 2)) - plane[:, 0, 0] ** 2 - (slopes**2).sum(axis=0) - curvature**2
+        return np.vstack([*terms[..., 0, 0], slopes, curvature, np.sqrt(abs(rest))])
+
+    distances = [(cosines(turned(candidates, turn) - own) ** 2).sum((0, 1, 3, 4)) for turn in range(8)]
+    positions = np.ravel_multi_index((first, tops, lefts), volume.shape[1:])
+    return positions, np.array(distances), ((sketches(candidates) - sketches(own)) ** 2).sum(axis=0)
 
 
 def match_patches(image, references, patch, members, window):

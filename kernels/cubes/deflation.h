@@ -3,13 +3,8 @@
 // Vectors of nearly equal eigenvalues stay mixed. That is harmless where their gains are nearly equal too.
 #include "common.h"
 
-#ifndef MOST_STEPS
-#define MOST_STEPS 8
-#endif
-#ifndef SETTLED_E
-#define SETTLED_E 3
-#endif
-constexpr float SETTLED = SETTLED_E == 2 ? 1e-2f : SETTLED_E == 3 ? 1e-3f : 1e-5f;  // the squared sine between a vector and its product with the matrix
+constexpr int MOST_STEPS = 8;
+constexpr float SETTLED = 1e-3f;  // the squared sine between a vector and its product with the matrix
 constexpr int INDEX_MASK = 255;
 constexpr float ROUNDING = 1e-7f;  // of the trace; smaller eigenvalues are made by float32
 

@@ -85,13 +85,8 @@ KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, int slice_
         x = reduce<CHANNEL_MODE>(other(x), x, channel_cut * sigma, m.channels, m.square);
         if (DEPTH > 1 && x.channels) x = reduce<DEPTH_MODE>(other(x), x, depth_cut * sigma, m.depths, m.square);
         if (x.channels) x = turn_patches(other(x), x, members, m.turns, false);
-#ifdef PIXELS_FIRST
-        if (x.channels) x = reduce<PIXEL_MODE>(other(x), x, pixel_cut * sigma, m.pixels, m.square);
-#endif
         if (x.channels) x = reduce<MEMBER_MODE>(other(x), x, member_cut * sigma, m.members, m.square);
-#ifndef PIXELS_FIRST
         if (x.channels) x = reduce<PIXEL_MODE>(other(x), x, pixel_cut * sigma, m.pixels, m.square);
-#endif
         const float kept = x.channels ? shrink_core(x, core_cut * sigma, m) : 0.0f;
         if (kept > 0.0f) {
             x = expand<PIXEL_MODE>(other(x), x, m.pixels);

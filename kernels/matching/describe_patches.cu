@@ -22,7 +22,7 @@ KERNEL describe_patches(TASKS, const float* image, int rows, int columns, int sl
     FOR_TASKS(row) {
         FOR_PACKS(column, 0, divide_up(columns, SKETCH_BLOCK) * SKETCH_BLOCK) {
             Pack terms[TERMS] = {};
-            KEEP_ROLLED for (int line = 0; column < columns && line < DEPTH * PATCH; ++line) {
+            KEEP_ROLLED for (int line = 0; line < DEPTH * PATCH; ++line) {
                 const int z = line / PATCH, y = line % PATCH;
                 const long long first = (long long)(row + z * slice_rows + y) * columns + column;
                 Pack along[ORDERS] = {};

@@ -64,7 +64,7 @@ def describe_patches(device: Device, sizes: Sizes) -> Pair:
         first = 1 + 6 * np.outer(down, across) + 2**0.5 * (4 * down[:, None] + 5 * through[:, None, None])
         guide = device.asarray(np.stack([first, np.full(first.shape, 2)]))
         descriptors, sketches = turned.describe_patches(device, guide, layout)
-        computed += [descriptors[0, 0], sketches[0, :, 0]]
+        computed += [descriptors[0, 0], sketches[0, 0, :, 0]]
         levels = [1, 2, 5, 0] if depth > 1 else [1, 2]
         terms, features = [*levels, 0, 4, 0, 0, 0, 0, 3, *[0] * 7], [*levels, 4, 0, 0, 3]
         expected.append(np.array(terms + features) * patch * depth**0.5)

@@ -107,12 +107,8 @@ def matching(device: Device, sizes: Sizes) -> Array:
 
 def describe_patches(device: Device, sizes: Sizes) -> np.ndarray:
     guides = (noisy_image(sizes)[:2], sizes.layout), (noisy_volume(sizes)[:2], sizes.deep)
-    return joined(
-        part
-        for guide, layout in guides
-        for described in [turned.describe_patches(device, device.asarray(guide), layout)]
-        for part in (described.descriptors, described.sketches[..., : guide.shape[-1]])
-    )
+    described = [turned.describe_patches(device, device.asarray(guide), layout) for guide, layout in guides]
+    return joined(part for each in described for part in each)
 
 
 def turned_matching(device: Device, sizes: Sizes) -> np.ndarray:
@@ -123,10 +119,14 @@ def turned_matching(device: Device, sizes: Sizes) -> np.ndarray:
         (noisy_volume(sizes)[:2], sizes.deep, scattered_in_volume),
     ):
         rows, columns = guide[0].size // guide.shape[-1], guide.shape[-1]
-        stride = -(-columns // turned.SKETCH_BLOCK) * turned.SKETCH_BLOCK
         shapes = (
             (rows, columns, turned.term_count(layout, len(guide))),
-            (rows, turned.feature_count(layout, len(guide)), stride),
+            (
+                -(-columns // turned.SKETCH_BLOCK),
+                rows,
+                turned.feature_count(layout, len(guide)),
+                turned.SKETCH_BLOCK,
+            ),
         )
         described = turned.Descriptions(*(device.asarray(random.integers(-2, 3, each)) for each in shapes))
         references = device.xp.asarray(scatter(guide, layout.patch, (sizes.cubes,)))

@@ -72,6 +72,8 @@ def denoise_tv(
         fields = {"start": ahead if step else dual, "dual": dual, "ahead": ahead}
         form_image(fields["start"])
         momentum = step / (step + 3)
-        device.launch(step_kernel(axes, coupling), slices * rows, radii=radii, momentum=momentum, **fields, **shared)
+        device.launch(
+            step_kernel(axes, coupling), slices * rows, radii=radii, momentum=momentum, **fields, **shared
+        )
     form_image(dual)
     return denoised

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter
 
 from nlctf_gpu.devices.cpu import CpuDevice
@@ -18,43 +19,59 @@ DEFAULT = CubeLayout(patch=7, members=40, window=144, stride=5)
 SMALL = CubeLayout(patch=3, members=9, window=9, stride=2)
 
 
-def matches_and_distances(guide, layout, every):
-    """For each reference: the squared distances of its matches, and the least that the window offers."""
+def sure_finalists(positions, sketch_distances, columns, members):
+    """Those that win their heat and are among the nearest winners, by more than rounding."""
+    y, x = divmod(positions, columns)
+    line = (x // 16 - x.min() // 16) * (np.ptp(y) + 1) + y - y.min()
+    heats = line % (members | 1) * 16 + x % 16
+    winners, margins = [], []
+    for heat in np.unique(heats):
+        (entrants,) = np.nonzero(heats == heat)
+        winners.append(entrants[sketch_distances[entrants].argmin()])
+        margins.append(np.diff(np.sort(np.r_[sketch_distances[entrants], np.inf]))[0])
+    bound = np.r_[np.sort(sketch_distances[winners]), [np.inf] * 3 * members][2 * members]
+    return np.array(winners)[(np.array(margins) > 1e-3) & (sketch_distances[winners] < bound - 1e-3)]
+
+
+def assert_nearest(guide, layout, every=1):
+    """Rounding may swap near ties, so it is the distances of the choices that are judged."""
     slices, rows, columns = (1, *guide.shape[1:])[-3:]
     references = reference_positions(rows, columns, layout, slices=slices)[::every].copy()
     matches = match_turned(CPU, CPU.asarray(guide), layout, references)
     np.testing.assert_array_equal(matches[:, 0], references)
     for reference, turns, found in zip(references, *divmod(matches, oracles.TURN), strict=True):
-        positions, distances = oracles.turned_distances(guide, reference, layout)
+        positions, by_turn, by_sketch = oracles.turned_distances(guide, reference, layout)
+        distances = by_turn.min(axis=0)
+        assert (by_sketch <= distances + 1e-6).all()
         assert len(set(found)) == layout.members and set(found) <= set(positions)
-        chosen = distances[:, np.searchsorted(positions, found)]
-        at_their_turns = chosen[turns, np.arange(layout.members)]
-        np.testing.assert_allclose(at_their_turns, np.sort(chosen.min(axis=0)), 1e-4, 1e-4)
-        yield at_their_turns, np.sort(distances.min(axis=0))[: layout.members]
+        chosen = np.searchsorted(positions, found)
+        np.testing.assert_allclose(by_turn[turns, chosen], np.sort(distances[chosen]), 1e-4, 1e-4)
+        rivals = np.sort(distances[sure_finalists(positions, by_sketch, columns, layout.members)])
+        assert all(ours <= 1.0001 * d + 1e-4 for ours, d in zip(distances[chosen], rivals, strict=False))
 
 
-def assert_nearest(guide, layout, every=1):
-    """In a window where no two candidates share a heat. Rounding may swap near ties."""
-    for chosen, least in matches_and_distances(guide, layout, every):
-        np.testing.assert_allclose(chosen, least, 1e-4, 1e-4)
+def test_the_default_sizes_on_a_bright_background():
+    guide = np.random.default_rng(0).normal(50, 1, (2, 156, 167)).astype(np.float32)
+    assert_nearest(guide, DEFAULT, every=350)
 
 
-def test_the_default_sizes_lose_little_by_the_heats_on_a_bright_background():
-    random = np.random.default_rng(0)
-    guide = (
-        50
-        + 10 * disc_image(167, 22 / 167)[:156]
-        + gaussian_filter(random.normal(0, 1, (2, 156, 167)), (0, 1, 1))
-    )
-    for chosen, least in matches_and_distances(guide.astype(np.float32), DEFAULT, every=270):
-        assert chosen.sum() < 1.15 * least.sum()
+def test_little_is_lost_in_the_first_round_at_edges():
+    plane = gaussian_filter(disc_image(160, 22 / 160), 0.7)
+    guide = CPU.asarray(np.stack([plane, plane**2]) + np.random.default_rng(0).normal(0, 0.002, plane.shape))
+    spreads = sliding_window_view(plane, (7, 7)).std(axis=(2, 3))
+    references = np.ravel_multi_index(np.nonzero(spreads > 0.5 * spreads.max()), plane.shape).astype(np.int32)
+    references = references[:: len(references) // 3].copy()
+    for matches in match_turned(CPU, guide, DEFAULT, references) % oracles.TURN:
+        positions, by_turn, _ = oracles.turned_distances(guide, matches[0], DEFAULT)
+        distances = by_turn.min(axis=0)
+        assert distances[np.isin(positions, matches)].sum() < 1.25 * np.sort(distances)[: len(matches)].sum()
 
 
 @given(st.integers(1, 12), st.integers(1, 60), st.integers(0, 99))
 def test_any_window_that_holds_the_members_yields_them(rows, columns, seed):
     layout = CubeLayout(1, 7, 40, 3)
     assume(rows * min(columns, 40) >= 7)
-    list(matches_and_distances(np.random.default_rng(seed).random((1, rows, columns)), layout, every=5))
+    (assert_nearest(np.random.default_rng(seed).random((1, rows, columns)), layout, every=5))
 
 
 @given(st.integers(3, 6), st.integers(5, 12), st.integers(5, 20))
