@@ -24,7 +24,7 @@ from .decomposition import display_peaks
 from .figures.residual import residual_figure
 from .figures.sheet import SINOGRAM_RULERS, Panel, Ruler, Sheet, Window, automatic_window, image_rulers
 from .figures.slices import Spectra, material_panels, plot_spectra, slice_figure
-from .figures.volumes import planes_figure
+from .figures.volumes import height_ruler, planes_figure
 from .residual import residual_of
 
 _MOST_STRIPS = 4  # channels, where each takes a row of panels
@@ -157,7 +157,7 @@ def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
     strips = list(
         zip(*_panels(images, is_maps, channels, [axial, frontal, lateral], view.window), strict=True)
     )
-    height = Ruler("slice", "z", float(images.slice_positions_mm[0]), spacing_mm, rises_upwards=True)
+    height = height_ruler(float(images.slice_positions_mm[0]), spacing_mm)
     title = _heading(reader, len(channels), None)
     return planes_figure(strips, (index, row, column), images.pixel_mm, height, title, circles, spectra)
 
@@ -174,7 +174,11 @@ def _panels(
         )
         return (material_panels(maps, display_peaks(together), window) for maps in each)
     styles = [
-        (images.names[channel], images.units[channel], window or automatic_window(pixels))
+        (
+            images.names[channel],
+            images.units[channel],
+            window or automatic_window(pixels, images.units[channel]),
+        )
         for channel, pixels in zip(channels, pooled, strict=True)
     ]
     return ([Panel(image, *style) for image, style in zip(plane, styles, strict=True)] for plane in planes)

@@ -106,6 +106,8 @@ def foreign_scan(made: ResultReader | MapsReader, source: ScanReader, cause: str
 
 def _require_same_layout(made: ResultReader | MapsReader, source: ScanReader, record: dict[str, Any]) -> None:
     geometry, bins_kev = record["geometry"], record["bins_kev"]
+    if isinstance(made, ResultReader) and record["method"] == "monoenergetic":
+        raise InputError(f"{made.path} is an image at one energy: take the residual of its material maps")
     if isinstance(made, ResultReader) and made.channels != source.channels:
         raise foreign_scan(made, source, f"they have {made.channels} and {source.channels} channels")
     if geometry is not None and geometry != source.geometry:

@@ -49,13 +49,13 @@ def compare(
         require_slice(reference, slice_index or 0, truth.slices)
         slices = range(truth.slices or 1) if slice_index is None else range(slice_index, slice_index + 1)
         labels, units = comparison.row_labels(truth), set(images_of(truth).units)
+        unit = next(iter(units)) if len(units) == 1 else "each map's unit"
         with tqdm(total=len(readers) * len(slices) * len(labels), unit="image", delay=3, leave=False) as bar:
             results = [comparison.scores(reader, truth, slices, bar.update) for reader in readers]
         middle, drawn = slices[len(slices) // 2], figures.strip_channels(len(labels))
         shown = [{c: reader.values[middle, c] for c in drawn} for reader in (truth, *readers)]
-        strips = figures.channel_strips(shown, labels)
+        strips = figures.channel_strips(shown, labels, unit)
 
-    unit = next(iter(units)) if len(units) == 1 else "each map's unit"
     headings = {metric: metric for metric in _FORMATS} | {"RMSE": f"RMSE ({unit})", "PSNR": "PSNR (dB)"}
     listed = listed_channels(len(labels))
     for path, scores in zip(files, results, strict=True):

@@ -82,7 +82,7 @@ def _layers_of(path: Path) -> list[Layer]:
             | {
                 "name": printable(f"{path.stem}: {name} ({units[channel]})"),
                 "contrast_limits": _window(
-                    values, listed_channels(values.shape[1]) if 1 in order else [channel]
+                    values, listed_channels(values.shape[1]) if 1 in order else [channel], units[channel]
                 ),
             },
             "image",
@@ -112,7 +112,8 @@ def _scan_axes(reader: ScanReader) -> list[_Axis]:
     return [_Axis(0, "slice"), _Axis(2, "view", pitch_mm, unit="mm"), along]
 
 
-def _window(values: StoredArray, channels: list[int]) -> tuple[float, float]:
+def _window(values: StoredArray, channels: list[int], unit: str) -> tuple[float, float]:
     """From a few slices. Left to itself, napari would read more of the file to find one."""
     slices = np.unique(np.linspace(0, values.shape[0] - 1, 5).round().astype(int))
-    return automatic_window(np.array([values[index, channel] for index in slices for channel in channels]))
+    sample = np.array([values[index, channel] for index in slices for channel in channels])
+    return automatic_window(sample, unit)

@@ -58,6 +58,11 @@ def test_of_many_channels_it_draws_a_few_and_the_spectrum_of_a_region(draw):
     np.testing.assert_allclose(unasked.get_ydata(), volume[:, 5, 12], 1e-6)
 
 
+def test_hounsfield_units_are_black_at_air_and_not_at_water(draw):
+    image = np.pad(np.zeros((1, 6, 6)), ((0, 0), (2, 2), (2, 2)), constant_values=-1000)
+    assert draw(nl.Reconstruction(image, 1, units="HU")).axes[0].images[0].get_clim() == (-1000, 0)
+
+
 def test_a_cone_scan_shows_frames_at_right_angles(draw):
     values = np.random.default_rng(0).random((5, 1, 12, 8), np.float32)
     sinogram, first, second = (a.images[0].get_array() for a in draw(nl.Scan(values, cone(8, 5, 12))).axes)

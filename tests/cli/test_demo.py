@@ -15,3 +15,15 @@ def test_the_quick_demo_beats_fbp_and_keeps_its_files(tmp_path):
 
     code, _, message = nlctf("demo", "--quick", "-o", folder)
     assert code == 2 and "--overwrite" in message
+
+
+@pytest.mark.slow
+def test_the_cone_demo_gives_a_volume_that_beats_fdk(tmp_path):
+    code, out, message = nlctf("demo", "--cone", "--quick", "-o", tmp_path)
+    assert code == 0 and "warning" not in message and (tmp_path / "demo.png").stat().st_size > 50_000
+    truth, *judged = (nl.load(tmp_path / f"{name}.h5") for name in ("truth", "fbp", "nlctf"))
+    assert judged[1].slice_positions_mm == pytest.approx(truth.slice_positions_mm)
+    fdk, ours = (((r.volume - truth.volume) ** 2).mean(axis=(0, 2, 3)) ** 0.5 for r in judged)
+    printed = next(line for line in out.splitlines() if line.startswith("mean")).split()
+    assert [float(cell) for cell in printed[1:]] == pytest.approx([fdk.mean(), ours.mean()], abs=1e-4)
+    assert (ours < fdk).all()

@@ -78,9 +78,10 @@ def strip_channels(channels: int) -> list[int]:
     return sorted({0, (channels - 1) // 2, channels - 1})
 
 
-def channel_strips(volumes: Sequence[Any], labels: Sequence[str]) -> list[Strip]:
+def channel_strips(volumes: Sequence[Any], labels: Sequence[str], unit: str = "") -> list[Strip]:
     """The `strip_channels`, in windows that suit the first volume."""
     shown = strip_channels(len(labels))
     return [
-        Strip(labels[c], [volume[c] for volume in volumes], automatic_window(volumes[0][c])) for c in shown
+        Strip(labels[c], [volume[c] for volume in volumes], automatic_window(volumes[0][c], unit))
+        for c in shown
     ]

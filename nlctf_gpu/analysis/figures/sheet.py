@@ -26,6 +26,7 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _DOTS_PER_INCH = 160  # so that a panel shows about 512 pixels
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 1.45, 0.65, 0.55  # inches about a panel, for its axes and colour bar
 _HEADING = 0.35
+_AIR_HU = -1000
 
 
 @dataclass(frozen=True)
@@ -154,8 +155,11 @@ def axes_at(figure: Figure, left: float, top: float, width: float, height: float
     return figure.add_axes((left / across, 1 - (top + height) / down, width / across, height / down))
 
 
-def automatic_window(image: np.ndarray) -> Window:
-    """From zero to a value that lets the densest bone saturate, so that soft tissue stays visible."""
+def automatic_window(image: np.ndarray, unit: str = "") -> Window:
+    """From air to a value that lets the densest bone saturate, so that soft tissue stays visible."""
+    if unit == "HU":
+        low, high = automatic_window(image - _AIR_HU)
+        return low + _AIR_HU, high + _AIR_HU
     finite = image[np.isfinite(image)]
     if not finite.size:
         return 0, 1

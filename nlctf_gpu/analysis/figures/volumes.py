@@ -6,8 +6,10 @@ from dataclasses import replace
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...datatypes.result import Reconstruction
+from ...support.arrays import to_numpy
 from ..circles import Circle
-from .sheet import Panel, Ruler, Sheet, image_rulers, short
+from .sheet import Panel, Ruler, Sheet, automatic_window, image_rulers, short
 from .slices import Spectra, outline, plot_spectra
 
 _MARK = 0.04  # of a panel's side
@@ -37,6 +39,23 @@ def planes_figure(
     if spectra is not None:
         plot_spectra(sheet, spectra)
     return sheet.figure
+
+
+def methods_figure(results: Sequence[Reconstruction], channel: int, title: str) -> Figure:
+    """A strip through the middle of each of these volumes of cubes, in a window that suits the first."""
+    volumes, first = [to_numpy(result.volume)[:, channel] for result in results], results[0]
+    slices, rows, columns = volumes[0].shape
+    point, window = (slices // 2, rows // 2, columns // 2), automatic_window(volumes[0])
+    strips = [
+        [Panel(volume.take(at, axis), result.method, result.units, window) for axis, at in enumerate(point)]
+        for result, volume in zip(results, volumes, strict=True)
+    ]
+    lowest_mm = 0.0 if first.slice_positions_mm is None else float(first.slice_positions_mm[0])
+    return planes_figure(strips, point, first.pixel_mm, height_ruler(lowest_mm, first.pixel_mm), title)
+
+
+def height_ruler(lowest_mm: float, spacing_mm: float) -> Ruler:
+    return Ruler("slice", "z", lowest_mm, spacing_mm, rises_upwards=True)
 
 
 def _mark(axes: Axes, down: int, across: int) -> None:
