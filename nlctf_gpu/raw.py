@@ -208,7 +208,12 @@ def _windows(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def _running_median(values: np.ndarray, width: int) -> np.ndarray:
-    return np.median(_windows(values, width), axis=-1)
+    """Of an odd width. Sorting whole shifted arrays against each other is far quicker than each window."""
+    ranked = list(np.moveaxis(_windows(values, width), -1, 0))
+    for settled in range(width // 2 + 1):
+        for i in range(width - 1 - settled):
+            ranked[i], ranked[i + 1] = np.minimum(*ranked[i : i + 2]), np.maximum(*ranked[i : i + 2])
+    return ranked[width // 2]
 
 
 def _floats(values: Array, name: str) -> np.ndarray:

@@ -19,7 +19,7 @@ from ..inspection.planes import Planes
 from ..projection.resampling import sheared
 from .report import Report
 
-_ROWS_OF_A_CONE, _ROWS_OF_A_HELIX, _ROWS_OF_A_STACK = 48, 128, 7
+_ROWS_OF_A_CONE, _ROWS_OF_A_STACK = 128, 7  # with 44 rows of a real cone, its tilt was 0.3 degrees off
 _MOST_VIEWS = 720
 _FOUND = ", found from opposite rays"
 
@@ -47,9 +47,7 @@ class Aligner:
     ) -> None:
         self._geometry, self._rows, self._report, self._finds_tilt = geometry, rows, report, finds_tilt
         is_cone, is_helix = isinstance(geometry, ConeBeam), getattr(geometry, "is_helical", False)
-        step = math.ceil(
-            len(rows) / (_ROWS_OF_A_HELIX if is_helix else _ROWS_OF_A_CONE if is_cone else _ROWS_OF_A_STACK)
-        )
+        step = math.ceil(len(rows) / (_ROWS_OF_A_CONE if is_cone else _ROWS_OF_A_STACK))
         sampled = slice(len(rows) // 2 % step, None, step)
         self._numbers = np.arange(len(rows))[sampled]
         # The last view stays, since half a turn has no other pair.

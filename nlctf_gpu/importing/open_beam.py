@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..inspection.ranks import median
 from ..raw import fill_masked
 
 _MOST_VIEWS = 180
@@ -103,7 +104,7 @@ def _plateau(
     rises = counts[:, outward] - counts
     inner = side & (outward != np.arange(len(side)))
     bright = rises[inner & (smooth > 0.9 * level)]
-    noise = 1.05 * float(np.median(np.abs(bright - np.median(bright)))) if bright.size else 0.0
+    noise = 1.05 * float(median(np.abs(bright - median(bright)))) if bright.size else 0.0
     width = max(_LEAST_WIDTH * level, 3 * noise / math.prod(_BOX) ** 0.5)
     for _ in range(8):  # down from the brightest readings to the nearest peak of their histogram
         first, stop = np.searchsorted(rising, [level - width, level + width])
@@ -111,7 +112,7 @@ def _plateau(
     rays = side & (np.abs(smooth - level) <= width)
     # Where the object fills the field, the brightest rays are at the rim and still rise towards it.
     steps = rises[rays & inner]
-    rise = np.median(steps) - 5 * noise / len(steps) ** 0.5 if steps.size else np.inf
+    rise = median(steps) - 5 * noise / len(steps) ** 0.5 if steps.size else np.inf
     readings = counts[rays]
     usual = readings[np.abs(readings - level) <= width + 5 * noise]
     level = float(usual.mean(dtype=np.float64)) if usual.size else level
