@@ -53,7 +53,7 @@ def read_basis_table(
             raise InputError(f"{path}: column {i + 1} has no name")
         elif not is_index:
             kept.append(i)
-        elif energies is None and _ENERGY.fullmatch(heading):
+        elif energies is None and _is_energy(heading):
             energies = values[:, i]
     if numbers is not None:
         values = values[numbers.argsort()]
@@ -69,8 +69,12 @@ def read_basis_table(
     return values[:, kept], names, list(linear)
 
 
+def _is_energy(heading: str) -> bool:
+    return bool(_ENERGY.fullmatch(heading) or _ENERGY.fullmatch(heading.replace(" ", "")))
+
+
 def _is_index(heading: str) -> bool:
-    return bool(_NUMBERING.fullmatch(heading) or _ENERGY.fullmatch(heading))
+    return bool(_NUMBERING.fullmatch(heading) or _is_energy(heading))
 
 
 def _counts_channels(values: np.ndarray) -> bool:

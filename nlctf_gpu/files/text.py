@@ -28,6 +28,7 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#[a-z/0]+[!?]", re.IGNORECASE)
+_NUMBERING = re.compile(r"view|index|frame|proj(ection)?|image|number|no\.?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _TOML_SETTING = re.compile(r"""(\s*[\w-]+\s*=\s*)([\w.,+-]+|"[^"]*"|'[^']*'|\[[^#]*\])\s*;?\s*(?:#.*)?""")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
@@ -129,6 +130,8 @@ def read_numbers(path: PathLike, column: str | None = None, otherwise: int | Non
     heading, rows, _ = _split(lines if otherwise is None else _last_block(lines), single_column=True)
     if not rows:
         raise InputError(f"{path} has no numbers")
+    if column and heading and _NUMBERING.fullmatch(heading[-1].strip('#% \t"')):
+        raise InputError(f"{path} has only the column {heading[-1].strip()!r}, which numbers the rows")
     if otherwise is not None and len(rows) > 1 and all(len(row.cells) > otherwise for row in rows):
         rows = [_Row(row.line, [row.cells[otherwise]]) for row in rows]
     wide = next((row for row in rows if len(row.cells) > 1), None)
@@ -149,7 +152,7 @@ def _named_column(path: PathLike, lines: list[tuple[int, str]], column: str) -> 
         ]
         delimiter = _delimiter([lines[index][1], *(line for _, line in below)], single_column=True)
         title = lines[index][1].lstrip("#% ")
-        if all(_NUMBER.fullmatch(line) and "," not in line for _, line in below):
+        if all(_NUMBER.fullmatch(line.strip()) and "," not in line for _, line in below):
             delimiter = _delimiter([title], single_column=False)  # one column, under a header of several
         header = _cells(re.sub(r" +(?=[(\[])", "", title) if delimiter == " " else title, delimiter)
         named = [i for i, name in enumerate(header) if re.search(column, name, re.IGNORECASE)]

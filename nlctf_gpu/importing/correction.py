@@ -28,7 +28,10 @@ class Corrector:
         groups: list[np.ndarray] | None,
         weights: np.ndarray | None,
         seconds: np.ndarray | None,
+        *,
+        is_helical: bool,
     ) -> None:
+        self._is_helical = is_helical
         self._options, self._report, self._views = options, report, views
         self._groups, self._weights = groups, weights
         self._blank_views: set[int] = set()
@@ -68,7 +71,7 @@ class Corrector:
         if readings.flat is None:
             filled = raw.fill_masked(data, np.isfinite(data))
             bad = np.stack([raw.stuck_elements(rays) for rays in filled])[:, None]
-            blank = _never_written(filled)
+            blank = _never_written(filled) & (not self._is_helical)  # a helix may pass the object by
         else:
             signal, beam = data - _dark(readings), readings.flat - _dark(readings)
             bad = raw.bad_elements(signal, beam.mean(axis=1, keepdims=True))

@@ -117,7 +117,7 @@ def _mean(frames: np.ndarray) -> np.ndarray:
 
 def _total(frames: np.ndarray) -> np.ndarray:
     """The sum of the channels, as (frame, detector), in which a masked reading counts as a usual one."""
-    return np.nansum(np.where(np.isfinite(frames), frames, _mean(frames)), axis=0, dtype=np.float64)
+    return np.nan_to_num(np.where(np.isfinite(frames), frames, _mean(frames))).astype(np.float64).sum(axis=0)
 
 
 def _noise(total: np.ndarray) -> float:

@@ -56,6 +56,7 @@ class Import:
         self._data, self._whole = understand(self._sources, given, options, inputs, self.report)
         self._window = Window.of(self._data[0], options)
         self._geometry = self._window.geometry(self._whole)
+        self._is_helical = isinstance(self._geometry, ConeBeam) and self._geometry.is_helical
         self._count = len(self._window.rows)
         self.report |= self._window.describe(self._data[0], isinstance(self._geometry, ConeBeam))
         self._set_up_rows()
@@ -101,7 +102,15 @@ class Import:
         weights = self._beam.weights if combines and not self._counts else None
         timed = [each for source in self._sources for role, each in source.seconds.items() if role != "dark"]
         seconds = np.concatenate(timed) if timed else None
-        self._corrector = Corrector(options, self.report, window.views, self._beam.groups, weights, seconds)
+        self._corrector = Corrector(
+            options,
+            self.report,
+            window.views,
+            self._beam.groups,
+            weights,
+            seconds,
+            is_helical=self._is_helical,
+        )
         self._fields: dict[str, Any] = {}
         self._row_shifts: np.ndarray | None = None
         if options.suppress_rings:
@@ -129,7 +138,9 @@ class Import:
         read = (
             rows if self._shifts is None else rows_to_shift(rows, self._shifts, self._data[0].length("slice"))
         )
-        stream = (self._corrector.prepared(row, self._counts) for row in self._reader.read(read))
+        stream: Iterator[Readings] = (
+            self._corrector.prepared(row, self._counts) for row in self._reader.read(read)
+        )
         if self._shifts is not None:
             shape = (*self._shape[:2], self._window.columns.size)
             stream = shifted(zip(read.tolist(), stream, strict=True), rows, self._shifts, shape)
@@ -169,7 +180,7 @@ class Import:
         first = self._data[0]
         guessed = first.item.pages and self._options.axes is None and not first.item.labels
         if not (guessed and warn_if_axis_runs_across(first, self._window, self._counts, self.report)):
-            check_scan(self._middle, is_planar=not getattr(self._geometry, "is_helical", False))
+            check_scan(self._middle, is_planar=not self._is_helical)
         if "kind" not in self._sources[0].geometry or self._sources[0].geometry["kind"] == "cone":
             suggest_cone(self._whole, self._data[0].length("slice"), self._window, self.report)
         self.report |= describe_geometry(self._geometry)

@@ -84,8 +84,9 @@ def _both_sides(counts: np.ndarray) -> list[tuple[_Air, np.ndarray]]:
     before, after = padded[:, :-2], padded[:, 2:]
     # The median of three keeps a hot element from passing for air.
     smooth = np.clip(padded[:, 1:-1], np.minimum(before, after), np.maximum(before, after))
-    smooth = sum(smooth[first : first + counts.shape[0]] for first in range(_BOX[0]))
-    smooth = sum(smooth[:, first : first + counts.shape[1]] for first in range(_BOX[1])) / math.prod(_BOX)
+    smooth = np.sum([smooth[first : first + counts.shape[0]] for first in range(_BOX[0])], axis=0)
+    smooth = np.sum([smooth[:, first : first + counts.shape[1]] for first in range(_BOX[1])], axis=0)
+    smooth /= math.prod(_BOX)
     columns = np.arange(counts.shape[1])
     left = columns < len(columns) / 2
     return [

@@ -145,11 +145,12 @@ def test_the_column_of_angles_is_found(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    "content", ["view,angle\n0,\n1,\n2,\n", "view;angle\n0\n1\n2\n", "view,angle\n0,1\n1,\n"]
+    "content",
+    ["view,angle\n0,\n1,\n2,\n", "view;angle\n0\n1\n2\n", "view\n0\n1\n2\n", "view,angle\n0,1\n1,\n"],
 )
 def test_view_numbers_are_not_taken_for_missing_angles(tmp_path, content):
     (tmp_path / "a.csv").write_text(content)
-    with pytest.raises(nl.InputError, match="a value is missing"):
+    with pytest.raises(nl.InputError, match=r"a value is missing|numbers the rows"):
         text.read_numbers(tmp_path / "a.csv", column="angle")
 
 

@@ -162,3 +162,9 @@ def test_the_labels_of_a_hyperstack_count_where_they_fit(tmp_path, writer, axes,
     options = {writer: True, "metadata": {"axes": axes}, "photometric": "minisblack"}
     tifffile.imwrite(tmp_path / "a.tif", array.astype(np.float32), **options)
     assert_holds(nl.import_scan(tmp_path / "a.tif", **OPTIONS), expected)
+
+
+def test_a_missing_file_is_named(tmp_path):
+    (write_folder(tmp_path) / "view_17.tif").unlink()
+    with pytest.raises(nl.InputError, match=r"view_0\.tif to view_23\.tif without number 17"):
+        nl.import_scan(tmp_path, **OPTIONS)

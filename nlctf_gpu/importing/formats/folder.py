@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...support.wording import spans_text
 from ..items import Contents, Index, Item
-from .file_order import NUMBER, in_order
+from .file_order import NUMBER, in_order, is_counter
 from .images import RAW_SUFFIXES, image_format, image_item, is_image
 
 _ROLES = {
@@ -46,8 +47,8 @@ def folder_contents(folder: Path, purpose: Purpose) -> Contents:
         raise _no_images(str(folder), list(folder.iterdir()))
     series = defaultdict(list)
     for file in sorted(files):
-        name = str(file.relative_to(folder).with_suffix("")).lower()
-        series[re.sub(r"[-#.,]*#", "#", NUMBER.sub("#", name)), file.suffix.lower()].append(file)
+        stem = str(file.relative_to(folder).with_suffix("")).lower()
+        series[re.sub(r"[-#.,]*#", "#", NUMBER.sub("#", stem)), file.suffix.lower()].append(file)
     scan = _scan_among(series, purpose.raw) if purpose.is_scan else None
     arrays: dict[str, list[list[Path]]] = defaultdict(list)
     for (pattern, suffix), members in series.items():
@@ -132,7 +133,11 @@ def _item_of(name: str, place: str, sets: list[list[Path]], raw: str | None) -> 
 
 def series_item(name: str, place: str, files: list[Path], raw: str | None = None) -> Item:
     files, numbers = in_order(files) if len(files) > 1 else (files, [])
-    return replace(stacked(name, place, files, raw), named_numbers=numbers)
+    item = replace(stacked(name, place, files, raw), named_numbers=numbers)
+    for counter in filter(is_counter, numbers):
+        if len(absent := np.setdiff1d(np.arange(counter.min(), counter.max()), counter)):
+            return replace(item, series=f"{item.series} without number {spans_text(absent.astype(int))}")
+    return item
 
 
 def stacked(name: str, place: str, files: list[Path], raw: str | None = None) -> Item:

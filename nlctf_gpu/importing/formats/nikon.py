@@ -35,6 +35,11 @@ def nikon_contents(path: Path) -> Contents:
     data = _frames(settings, views, contents)
     contents.items.insert(0, data)
     contents.scanner = Source(contents, data, arrays, geometry)
+    step = abs(settings.number("AngularStep", 0))
+    if angle_files and step and not 0.8 < abs(turn := _usual_step(angles.read())) / step < 1.25:
+        contents.scanner.doubts["angles"] = (
+            f"the angles in {angles.place} step by {abs(turn):g} degrees, but AngularStep is {step:g}"
+        )
     if abs(lean := settings.number("ObjectTilt", 0)) > 0.05:
         contents.scanner.doubts["lean"] = (
             f"{path} says that the axis leans by {lean:g} degrees towards the source, which is not allowed "
@@ -87,9 +92,12 @@ def _angles(settings: Settings, views: int) -> tuple[Item, list[Path]]:
     if len(angles) not in (views, views + 1):  # a full turn may end on one more
         raise InputError(f"{file} has {len(angles)} angles, but {settings.path} has {views} projections")
     # The two kinds of file count in opposite senses, so the direction is AngularStep's.
-    turn = np.median((np.diff(angles) + 180) % 360 - 180) if len(angles) > 1 else 0
-    sense = -1 if turn * settings.number("AngularStep", 1) >= 0 else 1
+    sense = -1 if _usual_step(angles) * settings.number("AngularStep", 1) >= 0 else 1
     return in_memory("angles_deg", str(file), sense * angles[:views]), [file]
+
+
+def _usual_step(angles: np.ndarray) -> float:
+    return float(np.median((np.diff(angles) + 180) % 360 - 180)) if len(angles) > 1 else 0.0
 
 
 def _frames(settings: Settings, views: int, contents: Contents) -> Item:
