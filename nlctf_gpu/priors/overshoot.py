@@ -19,7 +19,7 @@ def overshoot_kernel(axes: int) -> Kernel:
 
 @timed("tv")
 def level_overshoot(device: Device, image: Array) -> Array:
-    """`image` is (plane, [slice,] row, column). An edge that does not overshoot in the first is left alone."""
+    """`image` is (plane, [slice,] row, column). An edge that does not overshoot in the first stays."""
     slices, rows, columns = (1, *image.shape[1:])[-3:]
     levelled = device.xp.empty(image.shape, np.float32)
     sizes = {"channels": len(image), "slices": slices, "rows": rows, "columns": columns}
