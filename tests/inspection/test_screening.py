@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nlctf_gpu.devices.cpu import CpuDevice
+from nlctf_gpu.inspection.air import air_levels
+from nlctf_gpu.inspection.gains import first_gains, gain_spreads
+from nlctf_gpu.inspection.noise import NoiseModel
+from nlctf_gpu.inspection.screening import CORRECTIONS, screen
+from nlctf_gpu.methods.rays import RayWeights
+from tests.discs import BODY, disc_sinogram, fan, noisy
+
+GEOMETRY = fan(128, np.arange(0, 360, 2.0))
+TUBE = [(0, 0, 13, 1.0), (0, 0, 12.4, -0.8), (0, 0, 0.3, 2.0)]  # nothing but rings
+
+
+def measured(discs=BODY, photons=1e4, seed=0):
+    sinogram = noisy(disc_sinogram(GEOMETRY, discs), photons, seed).astype(np.float32)
+    return sinogram, NoiseModel(np.full(3, photons**-0.5), 1.0)
+
+
+@given(st.integers(0, 999), st.sampled_from([100, 1e3, 1e4, 1e5]), st.sampled_from([BODY, TUBE]))
+def test_a_sound_scan_shows_no_fault(seed, photons, discs):
+    sinogram, noise = measured(discs, photons, seed)
+    assert screen(sinogram, GEOMETRY, noise, CORRECTIONS).filled is sinogram
+    assert first_gains(sinogram, GEOMETRY, noise, gain_spreads(sinogram, noise)) is None
+
+
+@given(st.floats(-0.3, 0.3), st.floats(0.03, 0.2), st.integers(0, 999))
+def test_the_flux_of_each_view_is_found(offset, drift, seed):
+    sinogram, noise = measured(seed=seed)
+    flux = 0.05 * np.sign(offset) + offset + drift * np.sin(np.arange(180) / 20)
+    flux += 0.05 * (abs(flux.mean()) < 0.03)
+    assert np.abs(air_levels(sinogram + flux[:, None].astype(np.float32), noise) - flux).mean() < 0.004
+
+
+@pytest.mark.parametrize("radius", [15, 20, 45])
+def test_an_object_that_is_wider_than_the_field_is_not_taken_for_air(radius):
+    assert air_levels(*measured([(0, 0, radius, 0.1), *BODY])) is None
+
+
+@given(st.floats(0.005, 0.05), st.integers(0, 999))
+def test_the_spread_of_the_gains_is_measured(spread, seed):
+    sinogram, noise = measured(photons=1e5, seed=seed)
+    offsets = np.random.default_rng(seed).normal(0, spread, (3, 1, 128))
+    assert gain_spreads(sinogram + offsets, noise).mean() == pytest.approx(spread, rel=0.35)
+
+
+def test_one_stray_element_is_shifted_back():
+    sinogram, noise = measured()
+    sinogram[1, :, 50] += 0.1
+    gains = first_gains(sinogram, GEOMETRY, noise, np.zeros(3))
+    assert (gains.strays, gains.spreads) == (1, None)
+    assert gains.offsets[1, 0, 50] == pytest.approx(0.1, abs=0.01)
+
+
+def test_the_weights_are_the_inverse_of_the_covariance_with_an_unknown_offset():
+    random = np.random.default_rng(0)
+    weights, residual = random.uniform(0.5, 2, (2, 1, 7, 1))
+    covariance = np.diag(1 / weights.ravel()) + 0.3
+    weighted = RayWeights(CpuDevice(), weights, np.full((1, 1, 1), 0.3))(residual.copy())
+    np.testing.assert_allclose(weighted.ravel(), np.linalg.solve(covariance, residual.ravel()))
