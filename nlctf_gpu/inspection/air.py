@@ -35,6 +35,7 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
 
     middle = median(by_element, axis=1, keepdims=True)
     uneven = MAD_TO_SIGMA * median(abs(by_element - middle), axis=1, keepdims=True) / count**0.5
+    uneven = np.maximum(uneven, 1.5 * sigma / (count * views) ** 0.5)
     slope = (by_element[:, inner].mean(axis=1) - by_element[:, outer].mean(axis=1))[:, None]
     steady = middle + by_view.mean(axis=1, keepdims=True)
     steady *= abs(steady) > np.maximum(_CHANCE * np.maximum(uneven, slope), least)
@@ -49,7 +50,8 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
         means = rows.mean(axis=(1, 3))
         is_flux &= (means - drift).var(axis=1) < means.var(axis=1) + 0.5 * drift.var(axis=1)
         drift *= (is_flux & (abs(drift).max(axis=1) > least))[:, None]
-    return (steady + drift).astype(np.float32) if steady.any() or drift.any() else None
+    levels = (steady + drift).astype(np.float32)
+    return levels if levels.any(axis=1).mean() > 0.01 else None  # among very many channels, a few by chance
 
 
 def _air_elements(profiles: np.ndarray) -> np.ndarray:

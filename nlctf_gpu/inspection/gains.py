@@ -32,11 +32,11 @@ class Gains:
     strays: int
 
 
-def gain_spreads(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray:
+def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) -> np.ndarray:
     """Each channel's standard deviation of the offsets, or zeros where the scan shows none.
 
     An offset is the same in all views. Noise and the object's detail are not, but for the few edges that
-    circle the axis.
+    circle the axis, and those show alike on both sides of it.
     """
     nothing, blocks = np.zeros(len(sinogram)), _block_profiles(sinogram)
     if blocks is None:
@@ -45,10 +45,14 @@ def gain_spreads(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray:
     height = np.abs(profile).sum(axis=0)
     behind = height >= min(0.2 * height.max(), np.quantile(height, 0.7))  # a flat field mends only the air
     least = noise.variances(profile) / sinogram.shape[-2]
-    powers = []
+    powers, mirrors = [], _mirrors(geometry)
     for lasting, doubt in _lasting_detail(blocks, 2):
         quiet = behind & ((busy := (doubt / least).sum(axis=0)) <= np.quantile(busy[behind], 0.6))
-        power = (MAD_TO_SIGMA * np.median(np.abs(lasting[:, quiet]), axis=1)) ** 2
+        one_sided = np.where(mirrors >= 0, (lasting - lasting[..., mirrors]) / 2**0.5, lasting)
+        power, lopsided = (
+            (MAD_TO_SIGMA * np.median(abs(each[:, quiet]), axis=1)) ** 2 for each in (lasting, one_sided)
+        )
+        power *= min(1.5 * (lopsided / (power + 1e-30)).mean(), 1)
         powers.append((power, np.median(np.maximum(doubt, 0.2 * least)[:, quiet], axis=1)))
     scatter = 2.7 / quiet.sum() ** 0.5  # of the logarithm of such a power, from noise alone
     fine, coarse = (np.log(np.maximum(power / chance, 1e-3)) for power, chance in powers)
@@ -61,6 +65,12 @@ def gain_spreads(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray:
     logs = np.log(np.maximum(variances, 0.1 * powers[0][1]))
     own = max(1 - scatter**2 / (logs.var() + 1e-9), 0)
     return np.where(found, np.exp((own * logs + (1 - own) * logs.mean()) / 2), nothing)
+
+
+def _mirrors(geometry: Geometry) -> np.ndarray:
+    """For each element, the one that is as far on the other side of the axis, or -1."""
+    distances = ray_distances_mm(geometry)
+    return np.interp(-distances, distances, np.arange(len(distances)), left=-1, right=-1).round().astype(int)
 
 
 def _block_profiles(sinogram: np.ndarray) -> np.ndarray | None:
@@ -96,7 +106,7 @@ def first_gains(
     profile = blocks.mean(axis=-2)
     variances = noise.variances(profile) / sinogram.shape[-2]
     spreads = spreads.reshape(-1, *[1] * (profile.ndim - 1))
-    strays = _stray_offsets(blocks, np.sqrt(spreads**2 + variances), ray_distances_mm(geometry))
+    strays = _stray_offsets(blocks, np.sqrt(spreads**2 + variances), _mirrors(geometry))
     offsets, free = strays, None
     if spreads.any():
         rough, freedom = rough_offsets(blocks - strays[..., None, :], spreads, variances)
@@ -106,7 +116,7 @@ def first_gains(
     return Gains(offsets[..., None, :].astype(np.float32), free, int(np.count_nonzero(strays)))
 
 
-def _stray_offsets(blocks: np.ndarray, sigma: np.ndarray, distances_mm: np.ndarray) -> np.ndarray:
+def _stray_offsets(blocks: np.ndarray, sigma: np.ndarray, mirrors: np.ndarray) -> np.ndarray:
     """Single elements that are far off in all views. A ring in the object shows on both sides of the axis."""
     from scipy.ndimage import maximum_filter1d
 
@@ -124,10 +134,10 @@ def _stray_offsets(blocks: np.ndarray, sigma: np.ndarray, distances_mm: np.ndarr
         & (abs(lasting) > 0.3 * size)
     )
     if is_stray.any():
+        is_stray &= size > 1.5 * misses.std(axis=-2)  # or the object is rough there
         for side in (-1, 1):  # a lone offset leaves its neighbours off by two thirds of it, the other way
             is_stray &= abs(np.roll(typical, side, axis=-1) + typical * 2 / 3) < 0.25 * size
-        mirrors = np.interp(-distances_mm, distances_mm, np.arange(len(distances_mm))).round().astype(int)
-        is_stray &= maximum_filter1d(size, 3)[..., mirrors] < 0.3 * size
+        is_stray &= (mirrors < 0) | (maximum_filter1d(size, 3)[..., mirrors] < 0.3 * size)
     return typical * is_stray
 
 

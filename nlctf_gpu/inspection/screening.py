@@ -41,7 +41,9 @@ def screen(
         if (starved := starved_rays(sinogram, noise)) is not None:
             filled = fill_masked(sinogram, ~starved)
         order = view_order(geometry)
-        if (found := sudden_readings(filled[..., order, :], noise, _reaches(geometry, order))) is not None:
+        if (
+            found := sudden_readings(filled[..., order, :], noise, element_reaches(geometry, order))
+        ) is not None:
             doubted = np.empty_like(found)
             doubted[..., order, :] = found
             filled = _bridged(filled, doubted, order)
@@ -75,7 +77,7 @@ def view_order(geometry: Geometry) -> slice | np.ndarray:
     return np.argsort(geometry.angles_deg % 360, kind="stable")
 
 
-def _reaches(geometry: Geometry, order: slice | np.ndarray) -> np.ndarray:
+def element_reaches(geometry: Geometry, order: slice | np.ndarray) -> np.ndarray:
     """How many elements a point of the object may move from each view to the next."""
     radius_mm = _FARTHEST * np.abs(ray_distances_mm(geometry)).max()
     nearest = (

@@ -81,7 +81,7 @@ def measure_statistics(
         ) is not sinogram:
             sinograms[index] = filled[:, order]
     spreads = (
-        gain_spreads(sinograms.swapaxes(0, 1), noise)
+        gain_spreads(sinograms.swapaxes(0, 1), scans[0].geometry, noise)
         if "gains" in corrections
         else np.zeros(scans[0].channels)
     )

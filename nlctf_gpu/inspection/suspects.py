@@ -8,60 +8,114 @@ import numpy as np
 from .noise import NoiseModel
 
 _CHANCE = 5.0  # standard deviations
+_RUN = 8  # elements
 _STARVED_COUNTS = 4.0
 _OPAQUE = 4.0  # the line integral of a thing beyond that of its surroundings
 
 
 def sudden_readings(sinogram: np.ndarray, noise: NoiseModel, reaches: np.ndarray) -> np.ndarray | None:
-    """True where a reading is unlike all that are near it in the views before, or in those after.
+    """True where readings come or go from one view to the next, alone or many at once.
 
     Whatever is in the object, however thin, is there in the next view too: `reaches` says for each view how
-    many elements it may have moved by then. A fault comes and goes. None means that nothing doubtful is
-    strong enough to show in an image.
+    many elements it may have moved by then. None means that nothing doubtful would show in an image.
     """
     channels, views, detectors = len(sinogram), *sinogram.shape[-2:]
-    if views < 8 or detectors < 8:
+    if views < 16 or detectors < 16:
         return None
     reach = int(np.ceil(min(np.quantile(reaches, 0.9), detectors))) + 1
     scores = noise.stabilised(sinogram).reshape(channels, -1, views, detectors)
-    jumps = np.stack(
-        [abs(np.diff(channel, axis=1)) > _CHANCE + 1 for channel in scores]
-    )  # each fits the cache
-    jumps[:, :, reaches > reach] = False
-    pairs = np.array(np.unravel_index(np.flatnonzero(jumps), jumps.shape))
-    doubted, energy = np.zeros(scores.shape, bool), 0.0
-    for side, places in ((1, pairs), (-1, pairs + np.array([[0], [0], [1], [0]]))):
-        for width in (1, reach):  # the narrow test is cheap, and clears most
-            low, high = _envelope(scores, places, side, width)
-            excess = np.maximum(scores[*places] - high, low - scores[*places])
-            # A wire on the border of two elements shows at half its height.
-            keep = excess > _CHANCE + 1.2 * (high - low)
-            places, excess = places[:, keep], excess[keep]
-        # A thinner one may slip between two rays, and where shadows cross, a gap can open in one view.
-        low, high = _envelope(scores, places, 2 * side, 2 * reach)
-        surplus = np.maximum(scores[*places] - high, low - scores[*places]) - 0.5 * (high - low)
-        keep = surplus > 0.5 * excess
-        doubted[*places[:, keep]] = True
-        energy += float((surplus[keep] ** 2).sum())
-    return _with_their_runs(doubted, scores).reshape(sinogram.shape) if energy > 4 * views else None
+    jumps = np.diff(scores, axis=2)
+    jumps = np.abs(jumps, out=jumps)
+    jumps[:, :, reaches > reach] = 0.0
+    spikes, stretches = _lone_spikes(scores, jumps > _CHANCE + 1, reach), _stretches(jumps, reach)
+    found = [each for each in (spikes, stretches) if each is not None]
+    if spikes is not None:  # one spike can vouch for another, until it is gone
+        scores = np.where(spikes, (np.roll(scores, 2, axis=-1) + np.roll(scores, -2, axis=-1)) / 2, scores)
+        if (hidden := _lone_spikes(scores, jumps > _CHANCE + 1, reach)) is not None:
+            found.append(hidden)
+    return np.logical_or.reduce(found).reshape(sinogram.shape) if found else None
 
 
-def _envelope(
-    scores: np.ndarray, places: np.ndarray, later: int, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most around each place, so many views later."""
+def _lone_spikes(scores: np.ndarray, has_jumped: np.ndarray, reach: int) -> np.ndarray | None:
+    """Narrow peaks and dips with nothing of the kind near them in the two views before, or the two after."""
     _, rows, views, detectors = scores.shape
-    channel, row, view, element = places
-    view = np.clip(view + later, 0, views - 1)
-    low, high = np.full(len(view), np.inf, np.float32), np.full(len(view), -np.inf, np.float32)
-    if not len(view):
-        return low, high
-    for up in (0,) if rows == 1 or width == 1 else (-1, 0, 1):
-        line = ((channel * rows + np.clip(row + up, 0, rows - 1)) * views + view) * detectors
-        for shift in range(-width, width + 1):
-            values = scores.take(line + np.clip(element + shift, 0, detectors - 1))
-            low, high = np.minimum(low, values), np.maximum(high, values)
-    return low, high
+    lines, pairs, elements = np.unravel_index(
+        np.flatnonzero(has_jumped), (scores.size // views // detectors, views - 1, detectors)
+    )
+    doubted, energy = [], 0.0
+    for side in (1, -1):
+        places = np.array([lines, pairs + (side < 0), elements])
+        heights = _peak_heights(scores, *places)
+        surplus = abs(heights) - _CHANCE
+        for later in (side, 2 * side):  # a very thin wire may slip between two rays in one view
+            keep = surplus > 0
+            places, heights, surplus = places[:, keep], heights[keep], surplus[keep]
+            line, view, element = places[:, :, None]
+            near = element + np.arange(-abs(later) * reach, abs(later) * reach + 1)
+            for up in (0,) if rows == 1 else (-1, 0, 1):
+                beside = line - line % rows + np.clip(line % rows + up, 0, rows - 1)
+                alike = (
+                    _peak_heights(scores, beside, np.clip(view + later, 0, views - 1), near)
+                    * np.sign(heights)[:, None]
+                )
+                # On the border of two elements a wire shows at half its height, and on a slope at less.
+                surplus = np.minimum(surplus, abs(heights) - _CHANCE - 3 * alike.max(axis=1, initial=0))
+        places, surplus = places[:, surplus > 0], surplus[surplus > 0]
+        doubted.append(places)
+        # Where shadows cross, a gap closes as quickly. That alone is no reason to look for faults.
+        line, view, element = places[:, :, None, None]
+        nearby = scores.reshape(-1, views, detectors)[
+            line,
+            np.clip(view + side * np.array([[1], [2]]), 0, views - 1),
+            np.clip(element + np.arange(-1, 2), 0, detectors - 1),
+        ]
+        energy += float((np.maximum(surplus - np.ptp(nearby, axis=(1, 2)), 0) ** 2).sum())
+    line, view, element = np.unique(np.hstack(doubted), axis=1)
+    flickers = np.bincount(line * detectors + element).max(initial=0) > max(4, views / 16)
+    if energy < 4 * views and not flickers:
+        return None
+    seeds = np.zeros(scores.shape, bool)
+    seeds.reshape(-1, views, detectors)[line, view, element] = True
+    return _with_their_runs(seeds, scores)
+
+
+def _peak_heights(scores: np.ndarray, line: np.ndarray, view: np.ndarray, element: np.ndarray) -> np.ndarray:
+    """How far a reading lies above, or below, both that are two elements away. On a slope that is 0."""
+    views, detectors = scores.shape[2:]
+    first = (line * views + view) * detectors
+    left, here, right = (
+        scores.take(first + np.clip(element + shift, 0, detectors - 1)) for shift in (-2, 0, 2)
+    )
+    left, right = np.where(element < 2, right, left), np.where(element >= detectors - 2, left, right)
+    return here - np.clip(here, np.minimum(left, right), np.maximum(left, right))
+
+
+def _stretches(jumps: np.ndarray, reach: int) -> np.ndarray | None:
+    """Where a run of elements jumps far more than it does in the views around, up to its next such jump."""
+    from scipy.ndimage import maximum_filter1d, median_filter
+
+    *others, pairs, detectors = jumps.shape
+    whole = jumps[..., : detectors // _RUN * _RUN]
+    means = whole.reshape(*others, pairs, -1, _RUN) @ np.full(_RUN, 1 / _RUN, np.float32)
+    if not (is_strong := (means > 2 * _CHANCE).any(axis=(2, 3))).any():
+        return None
+    usual = median_filter(
+        maximum_filter1d(means[is_strong], 2 * -(-reach // _RUN) + 1), (1, 9, 1), mode="mirror"
+    )
+    is_sudden = np.zeros(means.shape, bool)
+    is_sudden[is_strong] = means[is_strong] > _CHANCE + 2.5 * usual
+    if not is_sudden.any():
+        return None
+    doubted = np.zeros((*others, pairs + 1, detectors), bool)
+    for channel, row, run in zip(*np.nonzero(is_sudden.any(axis=2)), strict=True):
+        events = np.flatnonzero(is_sudden[channel, row, :, run]).tolist()
+        elements = slice(max(run - 1, 0) * _RUN, (run + 2) * _RUN)
+        for event, following in zip(events, [*events[1:], 2 * pairs], strict=True):
+            last = following if following - event < pairs / 3 else event + 1
+            doubted[channel, row, event : last + 1, elements] |= (
+                jumps[channel, row, event, elements] > _CHANCE
+            )
+    return doubted
 
 
 def _with_their_runs(doubted: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..datatypes.geometry import Geometry
 from ..inspection.noise import MAD_TO_SIGMA, NoiseModel
+from ..inspection.screening import element_reaches, view_order
 from ..methods.base import Problem
 from ..methods.nlctf import Nlctf, NlctfOptions
 from ..support.arrays import to_numpy
@@ -30,8 +32,9 @@ def confirmed_outliers(
     usable = np.broadcast_to(True if valid is None else valid, measured.shape)
     outliers, scores = doubted & usable, noise.stabilised(measured)
     for _ in range(_MOST_ROUNDS):
-        predicted = filled - _pilot_residual(pose(filled, usable & ~outliers))
-        excess = np.where(usable, _excess(scores, noise.stabilised(predicted)), 0)
+        problem = pose(filled, usable & ~outliers)
+        predicted = filled - _pilot_residual(problem)
+        excess = np.where(usable, _excess(scores, noise.stabilised(predicted), problem.system.geometry), 0)
         found = usable & _with_their_kin(excess > 0)
         # The image has been bent by those that are new, and the worst of them make their neighbours look bad.
         new = found & ~outliers
@@ -48,6 +51,7 @@ def _with_their_kin(found: np.ndarray) -> np.ndarray:
     """Beside an edge a fault hides in the allowance, so gaps close, and what is mostly bad goes whole."""
     from scipy.ndimage import binary_closing
 
+    found = found | (found.mean(axis=0) > 0.5 - 1e-6) & (len(found) > 2)  # most faults spoil every channel
     by_element = found.mean(axis=-2, keepdims=True)
     beside = np.minimum(np.roll(by_element, 2, axis=-1), np.roll(by_element, -2, axis=-1))
     whole = (found.mean(axis=-1, keepdims=True) > 2 * _SPOILED) | (by_element - 3 * beside > _SPOILED)
@@ -56,11 +60,11 @@ def _with_their_kin(found: np.ndarray) -> np.ndarray:
 
 def _pilot_residual(problem: Problem) -> np.ndarray:
     problem.strength = _STRENGTH
-    method = Nlctf(problem, NlctfOptions())
+    method = Nlctf(problem, NlctfOptions(components=problem.statistics.components))
     return to_numpy(problem.sinogram - method.predicted(method.pilot()))
 
 
-def _excess(scores: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _excess(scores: np.ndarray, expected: np.ndarray, geometry: Geometry) -> np.ndarray:
     """How far each reading lies beyond what noise and the pixels' blur allow, in standard deviations."""
     from scipy.ndimage import maximum_filter1d
 
@@ -68,4 +72,9 @@ def _excess(scores: np.ndarray, expected: np.ndarray) -> np.ndarray:
     usual = MAD_TO_SIGMA * np.median(misses.reshape(len(misses), -1)[:, ::7], axis=1)
     bends = np.abs(np.diff(expected, 2, prepend=expected[..., :1], append=expected[..., -1:]))
     allowed = _CHANCE * np.maximum(usual, 1).reshape(-1, *[1] * (misses.ndim - 1))
-    return misses - allowed - 2 * maximum_filter1d(bends, 5)
+    # An edge bends the views beside this one too. A streak that an outlier drew does not.
+    order = view_order(geometry)
+    reach = int(min(np.quantile(element_reaches(geometry, order), 0.9), geometry.detectors)) + 2
+    wide, lasting = maximum_filter1d(bends[..., order, :], 2 * reach + 1), np.empty_like(bends)
+    lasting[..., order, :] = np.maximum(np.roll(wide, 1, axis=-2), np.roll(wide, -1, axis=-2))
+    return misses - allowed - 2 * np.minimum(maximum_filter1d(bends, 5), lasting)
