@@ -42,7 +42,8 @@ KERNEL helix_back(TASKS, const float* ray_pillars, int slices, int rows, int col
                     near *= near;
                     const Pack weight = (edge * edge * (3.0f - 2.0f * edge) + MISSED * near * near) * view_trust[view];
                     weights += weight;
-                    add_samples(totals, {ray_pillars, detector_rows, true}, ray, ray + 1, 1.0f - right, right, row, slope, weight);
+                    with_samples({ray_pillars, detector_rows, true}, ray, ray + 1, 1.0f - right, right, slope,
+                                 [&](auto add) { add(totals, row, weight); });
                 }
                 const Pack share = 1.0f / larger(weights, splat(1e-20f));
                 UNROLL for (int channel = 0; channel < CHANNELS; ++channel) means[channel] += totals[channel] * share;

@@ -12,7 +12,7 @@ struct Aims {
     float left[BAND][PILLARS], right[BAND][PILLARS], start[BAND][PILLARS], slope[BAND][PILLARS];
 };
 
-// body(pillar, i) for every pack of heights. On CUDA each stays with one thread from call to call.
+// body(pillar, i) for every pack of heights.
 template <class Body>
 INLINE void for_sums(int count, int tall, Body body) {
     team_cells(1, count, divide_up(tall, LANES), [&](int, int pillar, int pack) { body(pillar, pack * LANES); });
@@ -42,18 +42,30 @@ INLINE void add_band(Sums& sums, Aims& aims, int count, int tall, Pillars pillar
         store(aims.slope[line] + pillar, slope);
     });
     team_sync();
-    for_sums(count, tall, [&](int pillar, int i) {
-        const Pack heights = to_float(lane_indices(i));
-        Pack totals[CHANNELS];
-        UNROLL for (int channel = 0; channel < CHANNELS; ++channel) totals[channel] = load(sums.values[pillar][channel] + i);
+    // A thread takes a run of packs: on the host a whole pillar, so that it reads each aim once and streams.
+    constexpr int PACKS = LANES > 1 ? HEIGHT / LANES : 1;
+    team_cells(1, count, divide_up(tall, PACKS * LANES), [&](int, int pillar, int run) {
+        const int bottom = run * PACKS * LANES, packs = PACKS > 1 ? divide_up(tall, LANES) : 1;
+        Pack totals[PACKS][CHANNELS];
+        const auto for_totals = [&](auto body) {
+            KEEP_ROLLED for (int pack = 0; pack < packs; ++pack)
+                UNROLL for (int channel = 0; channel < CHANNELS; ++channel)
+                    body(totals[pack][channel], sums.values[pillar][channel] + bottom + pack * LANES);
+        };
+        for_totals([](Pack& total, float* sum) { total = load(sum); });
         KEEP_ROLLED for (int line = 0; line < lines; ++line) {
-            if (i >= aims.end[line][pillar] || i + LANES <= aims.first[line][pillar]) continue;
-            const float slope = aims.slope[line][pillar];
-            add_samples(totals, pillars, aims.left_pillar[line][pillar], aims.right_pillar[line][pillar],
-                        aims.left[line][pillar], aims.right[line][pillar], aims.start[line][pillar] + slope * heights,
-                        slope, splat(1.0f));
+            const int first = larger(aims.first[line][pillar] - bottom, 0) / LANES;
+            const int end = smaller(divide_up(aims.end[line][pillar] - bottom, LANES), packs);
+            if (first >= end) continue;
+            const float start = aims.start[line][pillar], slope = aims.slope[line][pillar];
+            with_samples(pillars, aims.left_pillar[line][pillar], aims.right_pillar[line][pillar],
+                         aims.left[line][pillar], aims.right[line][pillar], slope, [&](auto add) {
+                Pack heights = to_float(lane_indices(bottom + first * LANES));
+                KEEP_ROLLED for (int pack = first; pack < end; ++pack, heights += (float)LANES)
+                    add(totals[PACKS > 1 ? pack : 0], start + slope * heights, splat(1.0f));
+            });
         }
-        UNROLL for (int channel = 0; channel < CHANNELS; ++channel) store(sums.values[pillar][channel] + i, totals[channel]);
+        for_totals([](Pack& total, float* sum) { store(sum, total); });
     });
     team_sync();
 }

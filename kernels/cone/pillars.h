@@ -12,21 +12,25 @@ struct Pillars {
     int extends;  // whether the first and last values go on for ever, in place of the zeros
 };
 
-// Adds to each channel's total `left` times one pillar and `right` times another, at rising `positions`.
-// Position 0 is a pillar's first value, and `slope` is the step from lane to lane.
-INLINE void add_samples(Pack (&totals)[CHANNELS], Pillars pillars, int left_pillar, int right_pillar, float left,
-                        float right, Pack positions, float slope, Pack weight) {
+// body(add), where `add(totals, positions, weight)` adds to each channel's total `left` times one pillar and `right`
+// times another. Position 0 is a pillar's first value, and positions rise by `slope` from lane to lane.
+template <class Body>
+INLINE void with_samples(Pillars pillars, int left_pillar, int right_pillar, float left, float right, float slope,
+                         Body body) {
     const int stride = pillars.height + 3;
-    positions = clamped(positions + 1.0f, pillars.extends, pillars.height + 1 - pillars.extends);
-    const IntPack whole = truncated(positions);
-    const Pack above = (positions - to_float(whole)) * weight, below = weight - above;
+    const float lowest = pillars.extends, highest = pillars.height + 1 - pillars.extends;
     const float* lefts = pillars.values + (long long)left_pillar * (CHANNELS * stride);
     const float* rights = pillars.values + (long long)right_pillar * (CHANNELS * stride);
-    with_window(whole, slope, [&](auto window) {
-        UNROLL for (int channel = 0; channel < CHANNELS; ++channel) {
-            const Neighbours found = window(lefts + channel * stride, rights + channel * stride, left, right);
-            totals[channel] = totals[channel] + found.below * below + found.above * above;
-        }
+    with_window(left, right, slope, [&](auto window) {
+        body([&](Pack (&totals)[CHANNELS], Pack positions, Pack weight) {
+            positions = clamped(positions + 1.0f, lowest, highest);
+            const IntPack whole = truncated(positions);
+            const Pack above = (positions - to_float(whole)) * weight, below = weight - above;
+            UNROLL for (int channel = 0; channel < CHANNELS; ++channel) {
+                const Neighbours found = window(lefts + channel * stride, rights + channel * stride, whole);
+                totals[channel] = totals[channel] + found.below * below + found.above * above;
+            }
+        });
     });
 }
 

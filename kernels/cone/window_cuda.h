@@ -7,12 +7,9 @@ struct Neighbours {
 };
 
 template <class Body>
-INLINE void with_window(IntPack index, float, Body body) {
-    body([&](const float* lefts, const float* rights, float left, float right) {
+INLINE void with_window(float left, float right, float, Body body) {
+    body([&](const float* lefts, const float* rights, IntPack index) {
         return Neighbours{lefts[index] * left + rights[index] * right,
                           lefts[index + 1] * left + rights[index + 1] * right};
     });
 }
-
-template <class Values>
-INLINE Values first_lane(Values values) { return values; }

@@ -7,9 +7,6 @@ struct Neighbours {
     Pack below, above;
 };
 
-template <class Values>
-INLINE auto first_lane(Values values) { return values[0]; }
-
 // The lanes of two packs in a row, at indices modulo their length.
 INLINE Pack picked(Pack low, Pack high, IntPack indices) {
 #if !defined(__clang__)
@@ -24,31 +21,32 @@ INLINE Pack picked(Pack low, Pack high, IntPack indices) {
 #endif
 }
 
-// body(window), where `window(lefts, rights, left, right)` gives the neighbours. `slope` is the indices' mean step.
+// body(window), where `window(lefts, rights, indices)` gives the neighbours. `slope` is the indices' mean step.
 template <class Body>
-INLINE void with_window(IntPack indices, float slope, Body body) {
-    const int first = indices[0];
-    const IntPack below = indices - first, above = below + 1;
-    const auto blended = [&](const float* lefts, const float* rights, float left, float right, int from) {
-        return load(lefts + first + from) * left + load(rights + first + from) * right;
+INLINE void with_window(float left, float right, float slope, Body body) {
+    const auto blended = [=](const float* lefts, const float* rights, int from) {
+        return load(lefts + from) * left + load(rights + from) * right;
     };
     if (slope < (LANES - 2.1f) / (LANES - 1)) {
-        body([&](auto... pillars) {
-            const Pack low = blended(pillars..., 0);
-            return Neighbours{picked(low, low, below), picked(low, low, above)};
+        body([=](const float* lefts, const float* rights, IntPack indices) {
+            const IntPack below = indices - indices[0];
+            const Pack low = blended(lefts, rights, indices[0]);
+            return Neighbours{picked(low, low, below), picked(low, low, below + 1)};
         });
     } else if (slope < (2 * LANES - 2.1f) / (LANES - 1)) {
-        body([&](auto... pillars) {
-            const Pack low = blended(pillars..., 0), high = blended(pillars..., LANES);
-            return Neighbours{picked(low, high, below), picked(low, high, above)};
+        body([=](const float* lefts, const float* rights, IntPack indices) {
+            const IntPack below = indices - indices[0];
+            const Pack low = blended(lefts, rights, indices[0]), high = blended(lefts + LANES, rights + LANES, indices[0]);
+            return Neighbours{picked(low, high, below), picked(low, high, below + 1)};
         });
     } else {
-        body([&](auto... pillars) {
+        body([=](const float* lefts, const float* rights, IntPack indices) {
             Neighbours found = {};
-            KEEP_ROLLED for (int from = 0; from <= above[LANES - 1]; from += 2 * LANES) {
-                const Pack low = blended(pillars..., from), high = blended(pillars..., from + LANES);
-                found.below = below >= from ? picked(low, high, below) : found.below;
-                found.above = above >= from ? picked(low, high, above) : found.above;
+            KEEP_ROLLED for (int from = indices[0]; from <= indices[LANES - 1] + 1; from += 2 * LANES) {
+                const Pack low = blended(lefts, rights, from), high = blended(lefts, rights, from + LANES);
+                const IntPack below = indices - from;
+                found.below = below >= 0 ? picked(low, high, below) : found.below;
+                found.above = below >= -1 ? picked(low, high, below + 1) : found.above;
             }
             return found;
         });

@@ -23,7 +23,7 @@ from .base import CM_PER_MM, Projector, path_in_one_view, rows_a_slice
 from .resampling import framed, sheared, widened, widening
 
 _MOST_CHANNELS = 4  # in one launch
-_RUN = 32
+_RUN = 256
 _SPARE_VALUES = 32  # the host reads whole registers
 STACK_KERNEL = Kernel("stack_pillars", (("TASK_PILLARS", _RUN),), threads=256)
 
@@ -49,8 +49,8 @@ class Blocks(NamedTuple):
         return math.prod(math.ceil(count / side) for count, side in zip(shape, sides, strict=True))
 
 
-RAY_BLOCKS = Blocks(lines=8, width=16, height=128, band=4)
-VOXEL_BLOCKS = Blocks(lines=8, width=16, height=128, band=4)
+RAY_BLOCKS = Blocks(lines=8, width=16, height=256, band=4)
+VOXEL_BLOCKS = Blocks(lines=8, width=16, height=256, band=4)
 
 
 def forward_kernel(channels: int) -> Kernel:
