@@ -96,6 +96,8 @@ def not_line_integrals(sinogram: np.ndarray) -> str | None:
 
 def _is_level_at_one(sinogram: np.ndarray, rim: int) -> bool:
     """Air is level. The wall of a tube that is wider than the field can pass through 1 too, but slopes."""
+    if min(np.median(sinogram[:, :rim]), np.median(sinogram[:, -rim:])) < 0.02:
+        return False  # that rim is air, and the other cuts the object, as in a half acquisition
     for side in (sinogram, sinogram[:, ::-1]):
         outer, inner = median(side[:, :rim]), median(side[:, rim : 2 * rim])
         if abs(outer - 1) < 0.05 and abs(outer - inner) < 0.01:

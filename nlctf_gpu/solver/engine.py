@@ -17,6 +17,7 @@ from ..datatypes.scan import Scan, slice_of
 from ..devices.base import Device
 from ..doctor.selfcheck import require_working_kernels, require_working_projector
 from ..errors import InputError, InputWarning
+from ..inspection.extent import check_default_width
 from ..inspection.mistakes import check_scan
 from ..inspection.screening import Screener
 from ..inspection.statistics import (
@@ -95,6 +96,8 @@ class Engine:
             judged = read_slice(int(np.abs(row_heights_mm(geometry)).argmin()))
         check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
         check_rows(geometry, scans, read_slice)
+        if self.settings.pixel_mm is None:
+            check_default_width(scans)
         materials, calibration = self.settings.materials, self.settings.calibration
         if materials is None:
             return measure_statistics(scans, self._corrections, self._screener)

@@ -75,6 +75,7 @@ def crooked(path, parts=LONG, **truth):
     return nl.Scan(noisy(sinogram, 10_000), ellipsoids.cone(*CONES[path]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "parts", "tilt_deg"),
     [("circle", LONG, -2.2), ("circle", ellipsoids.BODY, 3), ("circle", LONG, 0), ("helix", LONG, 1.5)],

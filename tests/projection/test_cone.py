@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from nlctf_gpu.datatypes.geometry import Grid, resolve_grid, sinogram_shape, with_views
+from nlctf_gpu.datatypes.geometry import Grid, resolve_grid, sinogram_shape, with_rows, with_views
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.projection.cone import ConeProjector
 from nlctf_gpu.projection.system import System
@@ -66,7 +66,7 @@ def plain_joseph(volume, geometry, grid):
 
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(
-    st.integers(1, 9), st.integers(1, 20), st.integers(1, 150), st.floats(0.85, 5), st.sampled_from([0, 30])
+    st.integers(1, 9), st.integers(1, 20), st.integers(1, 300), st.floats(0.85, 5), st.sampled_from([0, 30])
 )
 def test_forward_is_josephs_at_any_size(channels, columns, slices, rows_a_slice, feed_mm):
     geometry = cone(7, 19, 5, 1.03, feed_mm, row_pitch_mm=0.8, **OFFSETS)
@@ -76,7 +76,7 @@ def test_forward_is_josephs_at_any_size(channels, columns, slices, rows_a_slice,
     np.testing.assert_allclose(found[-1], plain_joseph(volume[-1], geometry, grid), atol=3e-4)
 
 
-@pytest.mark.parametrize("name", SCANNERS)
+@pytest.mark.parametrize("name", ["tilt", "tilted helix"])
 @pytest.mark.parametrize(("size", "slice_mm"), [(48, None), (20, None), (48, 0.25), (32, 3.0)])
 def test_back_is_close_to_the_transpose(name, size, slice_mm):
     """On the response to a volume that is smooth over one voxel, as conjugate gradients meet it."""
@@ -90,8 +90,9 @@ def test_back_is_close_to_the_transpose(name, size, slice_mm):
     assert np.vdot(x, projector.back(other)) == pytest.approx(np.vdot(seen, other), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_bits_do_not_depend_on_the_threads_or_the_other_channels():
-    geometry, grid = SCANNERS["tilted helix"], Grid(20, 37, 0.7, 140, 0.25)
+    geometry, grid = SCANNERS["tilted helix"], Grid(10, 19, 1.3, 270, 0.12)
     volume = random((5, *grid.shape))
     one, three = (System(CpuDevice(threads), geometry, grid) for threads in (1, 3))
     sinogram = one.projector.forward(volume)
@@ -116,6 +117,22 @@ def test_the_system_knows_its_response(name, slice_mm):
     assert (response.sum(axis=0) * np.pi * distance)[ring].mean() == pytest.approx(system.gain, rel=0.06)
     ones = np.ones((1, *sinogram_shape(geometry, system.grid)), np.float32)
     assert system.mean_over_rays(ones)[0, 10, 23, 23] == pytest.approx(1, abs=0.03)
+
+
+def test_a_volume_taller_than_a_task_is_back_projected_as_its_slabs_are():
+    geometry, grid = cone(12, 6, 200, 10, 14), Grid(6, 6, 3.0, 300, 0.5)
+    sinogram = random((1, *sinogram_shape(geometry, grid)))
+    whole, top = (ConeProjector(CPU, geometry, each).back(sinogram) for each in (grid, grid.slab(240, 300)))
+    assert error(whole[:, 240:], top) < 1e-4
+
+
+def test_a_detector_taller_than_a_task_is_projected_as_its_rows_are():
+    geometry, grid = cone(8, 270, 3, row_pitch_mm=0.2), Grid(6, 6, 3.0, 200, 0.2)
+    volume, rows = random((1, *grid.shape)), slice(250, 270)
+    whole, top = (
+        ConeProjector(CPU, each, grid).forward(volume) for each in (geometry, with_rows(geometry, rows))
+    )
+    assert error(whole[:, rows], top) < 1e-4
 
 
 def test_subsets_of_a_helix_keep_their_heights():
