@@ -142,7 +142,9 @@ def _attenuation(bins_kev: tuple) -> np.ndarray:
     """cm^2/g as (channel, material). Each bin has one value, so the beam does not harden."""
     pure = np.eye(3, dtype=np.float32)[:, None].repeat(3, axis=1)
     phantom = nl.MaterialMaps(pure, ("soft tissue", "bone", "iodine"), 1.0, units=("g/ml",) * 3)
-    spectrum = nl.tube_spectrum(bins_kev[-1] + 15) if bins_kev[-1] > BIN_EDGES_KEV[-1] else None
+    spectrum = (
+        None if bins_kev == BIN_EDGES_KEV else [(kev, 1) for kev in np.convolve(bins_kev, [0.5] * 2, "valid")]
+    )
     return nl.true_images(phantom, bins_kev=bins_kev, spectrum=spectrum).volume[:, 0].astype(float)
 
 
