@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import DeviceError, NoGpuError
 from ..support.arrays import Array, is_device_array, to_numpy
+from ..support.wording import size_text
 from .base import Device
 from .driver import find_driver, is_open
 from .kernel import Kernel, checked_arguments
@@ -97,7 +98,7 @@ class CudaDevice(Device):
         self._multiprocessors, self._memory = properties["multiProcessorCount"], properties["totalGlobalMem"]
         model = properties["name"].decode(errors="replace")
         architecture = f"sm_{properties['major']}{properties['minor']}"
-        self.hardware = f"{model}, {architecture}, {self._memory / 2**30:.0f} GiB"
+        self.hardware = f"{model}, {architecture}, {size_text(self._memory)}"
         self.description = f"{self.name} ({self.hardware})"
         self._loaded: dict[Kernel, _Loaded] = {}
 

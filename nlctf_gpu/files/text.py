@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import InputError, InputWarning
 from ..support.arguments import one_of
+from ..support.wording import size_text
 from . import PathLike
 from .guards import readable_file
 
@@ -43,7 +44,7 @@ def read_text(path: PathLike) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows' Western code page, with plain newlines."""
     file = readable_file(path)
     if file.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is too large for a text file: the limit is {MAX_TEXT_BYTES // 2**20} MiB")
+        raise InputError(f"{path} is too large for a text file: the limit is {size_text(MAX_TEXT_BYTES)}")
     data = file.read_bytes()
     try:
         text = data.decode(_encoding(data))
