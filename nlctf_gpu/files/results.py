@@ -43,7 +43,7 @@ class ResultReader:
         self.slices = self.shape[0] if len(self.shape) == 4 else None
         self.units = "HU" if hdf5.attribute(self._volume, "units") == "HU" else "1/cm"
         self._to_per_cm = 1 if self.units == "HU" else _factor_to_per_cm(self._volume)
-        self.record = _read_record(file, self._volume) | {"units": self.units}
+        self.record: dict[str, Any] = _read_record(file, self._volume) | {"units": self.units}
 
     @property
     def values(self) -> StoredArray:

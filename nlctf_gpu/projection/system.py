@@ -49,7 +49,7 @@ class System:
         if not isinstance(self.geometry, ConeBeam):
             return np.ones_like(frequency)
         reach = max(1 / rows_a_slice(self.geometry, self.grid), 1.0)
-        return sum(np.sinc((frequency + alias) * reach) ** 4 for alias in (-1, 0, 1))
+        return (np.sinc(np.add.outer(frequency, [-1, 0, 1]) * reach) ** 4).sum(axis=-1)
 
     @cached_property
     def centre_response(self) -> float:
