@@ -10,31 +10,31 @@ import numpy as np
 
 from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam, row_heights_mm, with_rows, with_views
 from ..datatypes.scan import Scan, slice_of
-from ..devices import select_device
 from ..errors import InputError
 from ..inspection.alignment import axis_column, find_alignment, find_offset
 from ..inspection.conjugates import ConjugateRays
 from ..inspection.mistakes import misalignment
 from ..inspection.planes import Planes
-from ..projection.resampling import sheared
 from .report import Report
 
 _ROWS_OF_A_CONE, _ROWS_OF_A_STACK = 128, 7  # with 44 rows of a real cone, its tilt was 0.3 degrees off
+_ROWS_OF_A_FRAME = 16
 _MOST_VIEWS = 720
 _FOUND = ", found from opposite rays"
 
 
 @dataclass(frozen=True)
 class Aligned:
-    """`how` adds to the report of the offset. Each row of a stack moves by its `shifts`, in elements."""
+    """`how` adds to the offset's report. A stack is turned by `turn_deg`, or its rows move by `shifts`."""
 
     geometry: Geometry
     how: str = ""
     shifts: np.ndarray | None = None
+    turn_deg: float = 0.0
 
 
 class Aligner:
-    """`read` gives some of the scan's rows by number, and `rows` says where each lies on the detector."""
+    """`read` gives some of the scan's rows by number, and `rows` says how high each lies, in elements."""
 
     def __init__(
         self,
@@ -46,8 +46,10 @@ class Aligner:
         finds_tilt: bool,
     ) -> None:
         self._geometry, self._rows, self._report, self._finds_tilt = geometry, rows, report, finds_tilt
+        # A stack of neighbouring rows of square pixels is whole frames, in which a tilt shows as in a cone's.
+        self._has_frames = finds_tilt and len(rows) >= _ROWS_OF_A_FRAME and bool((np.diff(rows) == 1).all())
         is_cone, is_helix = isinstance(geometry, ConeBeam), getattr(geometry, "is_helical", False)
-        step = math.ceil(len(rows) / (_ROWS_OF_A_CONE if is_cone else _ROWS_OF_A_STACK))
+        step = math.ceil(len(rows) / (_ROWS_OF_A_CONE if is_cone or self._has_frames else _ROWS_OF_A_STACK))
         sampled = slice(len(rows) // 2 % step, None, step)
         self._numbers = np.arange(len(rows))[sampled]
         # The last view stays, since half a turn has no other pair.
@@ -64,7 +66,7 @@ class Aligner:
     def found(self) -> Aligned:
         geometry = self._geometry
         if not isinstance(geometry, ConeBeam):
-            return self._found_in_a_stack()
+            return (self._has_frames and self._found_in_frames()) or self._found_row_by_row()
         if not self._finds_tilt:
             return Aligned(replace(geometry, detector_offset_mm=find_offset(self._sample)), _FOUND)
         offset_mm, tilt_deg = find_alignment(self._sample)
@@ -111,11 +113,24 @@ class Aligner:
             return False
         return any("angles negated" in mistake for mistake in misalignment(*self._middle_plane()))
 
-    def _found_in_a_stack(self) -> Aligned:
+    def _found_in_frames(self) -> Aligned | None:
+        """None unless the tilt moves the frames' edges by half an element."""
+        geometry, heights = self._geometry, self._rows - self._rows.mean()
+        offset_mm, tilt_deg = find_alignment(
+            self._sample, heights[self._numbers] * geometry.detector_pitch_mm
+        )
+        if math.radians(abs(tilt_deg)) * max(len(heights), geometry.detectors) < 1:
+            return None
+        self._report["tilt"] = f"{tilt_deg:.3g} degrees; the frames are turned to undo that"
+        return Aligned(replace(geometry, detector_offset_mm=offset_mm), _FOUND, turn_deg=tilt_deg)
+
+    def _found_row_by_row(self) -> Aligned:
         """Rows are reconstructed one by one, so each is moved to where its own opposite rays agree."""
         offsets, pitch = {}, self._geometry.detector_pitch_mm
         middle = int(np.abs(self._numbers - len(self._rows) // 2).argmin())
-        for index, number in enumerate(self._numbers):
+        for index, number in list(enumerate(self._numbers))[
+            :: math.ceil(len(self._numbers) / _ROWS_OF_A_STACK)
+        ]:
             with suppress(InputError):
                 offsets[float(self._rows[number])] = find_offset(slice_of(self._sample, index))
         if not offsets:
@@ -132,8 +147,8 @@ class Aligner:
             return level
         shifts = slope * (self._rows - centre) / pitch
         self._report["tilt"] = (
-            f"the axis moves by {-slope / pitch:.3g} elements a row; rows are shifted by up to "
-            f"{np.abs(shifts).max():.2f} to undo that"
+            f"the axis moves by {abs(slope) / pitch * np.ptp(self._rows):.2f} elements across the rows; they "
+            f"are shifted by up to {np.abs(shifts).max():.2f} to undo that"
         )
         return Aligned(
             replace(self._geometry, detector_offset_mm=float(np.median(at_centre))), _FOUND, shifts
@@ -150,12 +165,5 @@ def _elements_apart(found: Aligned, stated: Geometry) -> float:
     if isinstance(stated, ConeBeam) and isinstance(found.geometry, ConeBeam):
         lever = np.abs(row_heights_mm(stated)).max() / stated.detector_pitch_mm
         apart += lever * math.radians(abs(found.geometry.tilt_deg - stated.tilt_deg))
+    apart += math.radians(abs(found.turn_deg)) * stated.detectors / 2
     return float(apart + (0 if found.shifts is None else np.abs(found.shifts).max()))
-
-
-def moved(sinogram: np.ndarray, valid: np.ndarray, elements: float) -> tuple[np.ndarray, np.ndarray]:
-    """A row and its mask, moved towards higher elements by cubic interpolation."""
-    count = valid.shape[-1]
-    origins = np.rint(np.arange(count) - elements).astype(int)
-    result = sheared(select_device("cpu"), sinogram[:, None], np.array([-elements]), count, extends=True)
-    return result[:, 0], valid[..., origins.clip(0, count - 1)] & (origins >= 0) & (origins < count)

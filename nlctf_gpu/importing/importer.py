@@ -18,12 +18,13 @@ from ..files.scans import write_scan, write_scan_slices
 from ..files.summary import describe_beam, describe_geometry
 from ..inspection.mistakes import check_scan
 from ..support.wording import spans_text
-from .alignment import Aligner, moved
+from .alignment import Aligned, Aligner
 from .beam import Beam
 from .companions import Companions
 from .correction import Corrector, air_counts, in_bins
 from .geometry import given_settings
 from .inputs import Inputs, is_name
+from .levelling import moved, turned
 from .options import ImportOptions
 from .readings import Readings, RowReader
 from .report import Report
@@ -112,7 +113,6 @@ class Import:
             is_helical=self._is_helical,
         )
         self._fields: dict[str, Any] = {}
-        self._row_shifts: np.ndarray | None = None
         if options.suppress_rings:
             self.report["rings"] = "suppressed"
 
@@ -153,8 +153,6 @@ class Import:
 
     def _scan(self, number: int, readings: Readings) -> Scan:
         sinogram, valid = self._corrector.finished(readings)
-        if self._row_shifts is not None:
-            sinogram, valid = moved(sinogram, valid, self._row_shifts[number])
         mask = None if valid.all() else _compact(valid)
         return Scan(sinogram, self._geometry_of_row(number), valid=mask, **self._fields)
 
@@ -175,7 +173,8 @@ class Import:
             message = "nearly every ray is under 1% of the flat: is the data flat-corrected already?"
             self.report.warn("dim", message)
         self._fields = self._beam_fields(number, readings)
-        how = self._align(given)
+        self._aligned = self._align(given)
+        self._geometry = self._aligned.geometry
         self._middle = self._scan(number, readings)
         first = self._data[0]
         guessed = first.item.pages and self._options.axes is None and not first.item.labels
@@ -184,25 +183,22 @@ class Import:
         if "kind" not in self._sources[0].geometry or self._sources[0].geometry["kind"] == "cone":
             suggest_cone(self._whole, self._data[0].length("slice"), self._window, self.report)
         self.report |= describe_geometry(self._geometry)
-        self.report["offset"] += how
+        self.report["offset"] += self._aligned.how
         scan = self._middle
         self.report |= describe_beam(scan.bins_kev, scan.spectrum, scan.photons, scan.response)
 
-    def _align(self, given: dict[str, Any]) -> str:
-        """Returns words for the report of the offset."""
+    def _align(self, given: dict[str, Any]) -> Aligned:
         options = self._options
         is_told = {"detector_offset_mm", "axis_column", "axis_offset_mm"} & set(given)
         checks = self._sources[0].contents.scanner is not None and options.does("alignment") and not is_told
         if not (options.find_offset or checks):
-            return ""
+            return Aligned(self._geometry)
         finds_tilt = options.does("tilt") and options.tilt_deg is None
-        rows = self._window.rows.mean(axis=1) / self._window.rows.shape[1]
+        rows = self._window.rows.mean(axis=1) / self._window.columns.shape[1]
         aligner = Aligner(self._geometry, rows, self._scans, self.report, finds_tilt=finds_tilt)
         if checks and not {"angles", "clockwise"} & set(given):
             aligner.check_direction()
-        aligned = aligner.found() if options.find_offset else aligner.checked()
-        self._geometry, self._row_shifts = aligned.geometry, aligned.shifts
-        return aligned.how
+        return aligner.found() if options.find_offset else aligner.checked()
 
     def _beam_fields(self, number: int, readings: Readings) -> dict[str, Any]:
         options, air = self._options, None
@@ -218,6 +214,10 @@ class Import:
     def _slices(self, progress: bool) -> Iterator[Scan]:
         """The slices in order. Each carries the report so far, so the last carries all of it."""
         scans = self._scans(range(self._count)) if self._count > 1 else iter([self._middle])
+        if self._aligned.shifts is not None:
+            scans = moved(scans, self._aligned.shifts)
+        elif self._aligned.turn_deg:
+            scans = turned(scans, self._count, self._aligned.turn_deg)
         hidden = None if progress and self._count > 1 else True
         masked, rays, empty_rows = 0, 0, []
         for row in tqdm(self._window.rows[:, 0], "import", leave=False, unit="slice", disable=hidden):

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 
 import nlctf_gpu as nl
 from tests.commands import nlctf
@@ -129,9 +130,27 @@ def test_the_rows_of_a_stack_are_moved_to_one_axis(tmp_path):
     options = {"kind": "parallel", "detector_pitch_mm": 30 / 96, "angles": "0:3:357", "axes": "scvd"}
     scan = nl.import_scan(tmp_path / "a.npy", find_offset=True, **options)
     assert scan.geometry.detector_offset_mm == pytest.approx(0.5, abs=0.03)
-    assert "-1.2" in scan.metadata["import"]["tilt"]
+    assert "moves by 5.1" in scan.metadata["import"]["tilt"]
     unmoved = nl.import_scan(tmp_path / "a.npy", find_offset=True, skip="tilt", **options).sinogram
     assert np.std(scan.sinogram - scan.sinogram[2]) < np.std(unmoved - unmoved[2]) / 4
+
+
+@pytest.mark.slow
+def test_tilted_frames_of_parallel_rays_are_turned_upright(tmp_path):
+    def sinogram(tilt_deg):
+        far = nl.ConeBeam(1e5, 1e5, 0.5, 64, np.arange(0, 360, 6), 1.0, rows=48, tilt_deg=tilt_deg)
+        return ellipsoid_sinogram(far, channels=1)
+
+    np.save(tmp_path / "a.npy", sinogram(-4))
+    options = {"kind": "parallel", "detector_pitch_mm": 0.5, "angles": "0:6:354", "axes": "scvd"}
+    scan = nl.import_scan(tmp_path / "a.npy", find_offset=True, **options)
+    assert float(scan.metadata["import"]["tilt"].split()[0]) == pytest.approx(-4, abs=0.4)
+    # Sharp edges are sampled too coarsely to be interpolated, so the errors are compared after a blur.
+    after, before = (
+        gaussian_filter(each - sinogram(0), (2, 0, 0, 2)).std() for each in (scan.sinogram, sinogram(-4))
+    )
+    assert after < before / 4
+    assert (scan.valid[24].all(), scan.valid[0].all()) == (True, False)
 
 
 def turning_back(geometry):
