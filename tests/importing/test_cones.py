@@ -124,6 +124,7 @@ def test_the_offset_and_the_tilt_of_a_cone_are_found(tmp_path):
     assert nl.import_scan(tmp_path / "a.tif", find_offset=True, skip="tilt", **OPTIONS).geometry.tilt_deg == 0
 
 
+@pytest.mark.slow
 def test_the_rows_of_a_stack_are_moved_to_one_axis(tmp_path):
     geometries = [fan(96, kind=nl.ParallelBeam, detector_offset_mm=0.5 + 0.4 * row) for row in range(-2, 3)]
     np.save(tmp_path / "a.npy", [disc_sinogram(geometry, channels=1) for geometry in geometries])
@@ -212,6 +213,7 @@ def test_the_data_has_the_last_word_on_a_scanners_axis_and_direction(tmp_path):
         nl.import_scan(tmp_path)
 
 
+@pytest.mark.slow
 def test_bruker_in_one_command(tmp_path):
     (folder := tmp_path / "scan").mkdir()
     (folder / "bone~01.log").write_text(
