@@ -1,4 +1,4 @@
-"""Concentrations against the truth, on exact line integrals and on XCIST: `python -m benchmarks.materials`."""
+"""Concentrations against the truth, on scans that we did not project: `python -m benchmarks.materials`."""
 
 import argparse
 import json

@@ -19,7 +19,7 @@ def image(values: np.ndarray, spacing: list[float], is_vector: bool = True):
     """Centred on the origin. RTK turns about y, its middle axis, and its z is our row."""
     values = np.ascontiguousarray(values, np.float32)
     pixel = itk.Vector[itk.F, values.shape[-1]] if is_vector else itk.F
-    made = itk.image_from_array(values, ttype=itk.Image[pixel, 3])
+    made = itk.PyBuffer[itk.Image[pixel, 3]].GetImageViewFromArray(values, is_vector)
     made.SetSpacing(spacing)
     made.SetOrigin([(1 - count) / 2 * step for count, step in zip(values.shape[2::-1], spacing, strict=True)])
     return made
@@ -51,7 +51,7 @@ def solve(problem, weights, units, iterations: int, subsets: int) -> tuple[np.nd
     started = time.perf_counter()
     solver.Update()
     seconds = time.perf_counter() - started
-    return np.moveaxis(itk.array_from_image(solver.GetOutput())[:, 0] * units, -1, 0), seconds
+    return np.moveaxis(itk.array_view_from_image(solver.GetOutput())[:, 0] * units, -1, 0), seconds
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ from tests.discs import disc_image, disc_sinogram, fan
 
 ROOT = Path(__file__).parents[1]
 PAGES = ["guide", "importing", "file-format", "conventions", "troubleshooting", "simulation", "analysis"]
-PAGES += ["viewing", "methods", "api", "../README"]
+PAGES += ["viewing", "materials", "methods", "api", "../README"]
 IODINE_MG_PER_ML = 20
 
 pytestmark = pytest.mark.filterwarnings("error::nlctf_gpu.InputWarning")
@@ -54,6 +54,9 @@ def lab(tmp_path_factory):
     phantom = nl.MaterialMaps(contents, ("water", "iodine"), 0.3, units=("g/ml", "mg/ml"))
     beam = {"bins_kev": [25, 33, 40, 50], "spectrum": [[energy, 1] for energy in np.arange(25.5, 50)]}
     scan = nl.simulate(phantom, replace(geometry, detector_offset_mm=2), photons=[2e4] * 3, **beam)
+    contents[1] = disc_image(96, 0.3, [(-4, 3, 4, 30)])
+    vials = nl.simulate(replace(phantom, maps=contents), geometry, photons=[2e5] * 3, **beam)
+    nl.save(replace(vials, spectrum=None), folder / "vials.h5")
     counts = np.rint(2e4 * np.exp(-scan.sinogram)).astype(np.uint16)
     counts[..., 30] = 0
     for number, views in enumerate(counts, 1):
@@ -79,7 +82,7 @@ def test_the_page_runs(page, lab, tmp_path, monkeypatch):
     if page == "guide":
         for maps in (tifffile.imread("materials.tif"), np.load("materials.npz")["maps"]):
             vial = disc_image(48, 29.1 / 48, [(5, 2, 2.5, 1)]) > 0
-            assert maps[:, vial].mean(axis=1) == pytest.approx([1, IODINE_MG_PER_ML], rel=0.1)
+            assert maps[:, vial].mean(axis=1) == pytest.approx([1, IODINE_MG_PER_ML], rel=0.03)
 
 
 def test_the_example_of_a_new_method_works(monkeypatch):

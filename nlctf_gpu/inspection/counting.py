@@ -3,7 +3,7 @@
 import numpy as np
 
 _COLUMNS = 24
-_FEWEST_LEVELS = 6
+_FEWEST_LEVELS = 3
 
 
 def added_count(sinogram: np.ndarray) -> float | None:

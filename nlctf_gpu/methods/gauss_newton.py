@@ -14,6 +14,7 @@ from .rays import mixed
 
 _FEW_COUNTS = 25.0  # above it, the logarithm of a count plus a half has a bias under 1e-4
 _FIRST_STEPS = 3
+_DISAGREEMENT = 30.0  # in squared sigmas: noise alone gives it to under one ray in a million
 _RIDGE = 1e-5  # of a ray's information: what float32 cannot tell from none
 
 
@@ -55,9 +56,16 @@ class Counts:
         """
         predicted, slopes = self.model(paths)
         weights = self.weights(predicted) if valid is None else self.weights(predicted) * valid
-        matrix, score = normal_equations(self.xp, slopes, weights, self.residual(predicted))
+        residual = self.residual(predicted)
+        matrix, score = normal_equations(self.xp, slopes, weights, residual)
         pivots = _eliminate(self.xp, matrix, score)
-        return paths + score / pivots, pivots
+        steps = score / pivots
+        if spare := len(residual) - len(paths):
+            # No paths explain a ray whose channels disagree, as with a stray reading or half a ray in metal.
+            left = (residual * residual * weights).sum(axis=0) - (steps * score).sum(axis=0)
+            usual = self.xp.maximum(self.xp.median(left.ravel()[:: left.size // 4096 + 1]) / spare, 1.0)
+            pivots /= self.xp.maximum(left / (usual * (2 * spare + _DISAGREEMENT)), 1.0)
+        return paths + steps, pivots
 
     def first_paths(self, weights: Array, basis: np.ndarray, to_attenuation: np.ndarray) -> Array:
         """Each ray's paths from its own counts. `basis` is the model's Jacobian in air.
