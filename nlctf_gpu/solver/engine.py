@@ -40,7 +40,7 @@ from .exterior import confined
 from .misfit import verdict_on
 from .plan import Plan
 from .settings import Settings
-from .slabs import Slab
+from .slabs import Slab, few_turns_of_a_row
 
 
 class Engine:
@@ -90,10 +90,13 @@ class Engine:
 
     def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
         """The checks of a scan, and what all its parts share. A cone's `slices` are its rows."""
-        scans, geometry = sample_slices(read_slice, slices), self._geometry
+        geometry, read_sample = self._geometry, read_slice
+        if isinstance(geometry, ConeBeam) and geometry.is_helical:
+            read_sample = partial(few_turns_of_a_row, geometry, read_slice)
+        scans = sample_slices(read_sample, slices)
         judged = scans[len(scans) // 2]
         if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
-            judged = read_slice(int(np.abs(row_heights_mm(geometry)).argmin()))
+            judged = read_sample(int(np.abs(row_heights_mm(geometry)).argmin()))
         check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
         check_rows(geometry, scans, read_slice)
         if self.settings.pixel_mm is None:

@@ -6,7 +6,7 @@ its rays cross. So nothing outside it, be it the next slab or the rest of a long
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,14 @@ from ..datatypes.geometry import (
     covered_heights_mm,
     covered_width_mm,
     source_heights_mm,
+    with_views,
 )
-from ..datatypes.scan import part_of_geometry
+from ..datatypes.scan import Scan, part_of_geometry, part_of_mask
 from ..support.arrays import Array
 
 _OVERLAP = 8  # slices on either side
 _SAMPLED = 9  # slabs, by which a partition is judged
+_SAMPLED_TURNS = 8
 _MODEST_BYTES = 4 * 10**9  # a slab of this size is not worth dividing
 # For a slab that takes up to this share of the memory: the work, over the least, that a thinner one is worth.
 _WORTH = ((0.5, 1.25), (0.8, 3.0))
@@ -121,3 +123,17 @@ class Volume:
             low_mm, high_mm = grid.slab(low - 1, high + 1).slice_positions_mm[[0, -1]].tolist()
             bounds_mm = (low_mm, high_mm, radius_mm)
         return Slab(first, stop, rows, views, part, grid.slab(start, end), start, bounds_mm)
+
+
+def few_turns_of_a_row(helix: ConeBeam, read_row: Callable[[int], Scan], row: int) -> Scan:
+    """A sample whose size does not grow with the scan's length. Higher rows give later turns."""
+    scan, turns = read_row(row), float(np.abs((np.diff(helix.angles_deg) + 180) % 360 - 180).sum()) / 360
+    if turns <= _SAMPLED_TURNS:
+        return scan
+    one_turn = max(round((helix.views - 1) / turns), 1)
+    count = min(_SAMPLED_TURNS * one_turn, helix.views)
+    first = (helix.views - count) * row // max(helix.rows - 1, 1) // one_turn * one_turn
+    views = slice(first, first + count)
+    valid = None if scan.valid is None else part_of_mask(scan.valid, slice(None), views)
+    geometry = with_views(scan.geometry, views)
+    return replace(scan, sinogram=scan.sinogram[:, views].copy(), geometry=geometry, valid=valid)

@@ -1,6 +1,7 @@
 """Volumes: their slabs, and the way from a scan to a result."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,10 +10,12 @@ from hypothesis import strategies as st
 
 import nlctf_gpu as nl
 from nlctf_gpu.datatypes.geometry import covered_width_mm
+from nlctf_gpu.datatypes.scan import slice_of
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.methods import METHODS
 from nlctf_gpu.solver.plan import Plan
 from nlctf_gpu.solver.settings import Settings
+from nlctf_gpu.solver.slabs import few_turns_of_a_row
 from tests.discs import disc_sinogram, fan, noisy
 from tests.ellipsoids import cone, ellipsoid_sinogram, ellipsoid_volume, ray_ends
 
@@ -188,3 +191,15 @@ def test_a_stack_that_asks_for_depth_is_solved_in_slabs_and_gains_by_it():
     assert deep.volume.mean() == pytest.approx(flat.volume.mean(), rel=0.03)
     # The slices show one object, so they differ by their noise alone.
     assert deep.volume.var(axis=0).mean() < 0.5 * flat.volume.var(axis=0).mean()
+
+
+def test_the_samples_of_a_long_helix_are_a_few_whole_turns_from_all_along_it():
+    helix = cone(4, 5, 12 * 28, turns=28, feed_mm=9)
+    views = np.arange(helix.views)[:, None]
+    scan = nl.Scan(views + np.zeros((5, 1, 1, 4)), helix, valid=views % 7 > 0)
+    for row in range(5):
+        sample = few_turns_of_a_row(helix, partial(slice_of, scan), row)
+        numbers = np.arange(8 * 12) + 5 * 12 * row
+        np.testing.assert_array_equal(sample.sinogram[0, :, 0], numbers)
+        np.testing.assert_array_equal(sample.valid[:, 0], numbers % 7 > 0)
+        np.testing.assert_allclose(sample.geometry.angles_deg, 30 * numbers)
