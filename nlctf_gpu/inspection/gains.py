@@ -52,8 +52,8 @@ def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) ->
         power, lopsided = (
             (MAD_TO_SIGMA * np.median(abs(each[:, quiet]), axis=1)) ** 2 for each in (lasting, one_sided)
         )
-        power *= min(1.5 * (lopsided / (power + 1e-30)).mean(), 1)
-        powers.append((power, np.median(np.maximum(doubt, 0.2 * least)[:, quiet], axis=1)))
+        power *= min((lopsided / (power + 1e-30)).mean(), 1)
+        powers.append((power, np.median(np.maximum(doubt, 0.6 * least)[:, quiet], axis=1)))
     scatter = 2.7 / quiet.sum() ** 0.5  # of the logarithm of such a power, from noise alone
     fine, coarse = (np.log(np.maximum(power / chance, 1e-3)) for power, chance in powers)
     excess = np.maximum(fine, coarse / 2)  # the coarser octave has fewer samples, and more of the object
@@ -61,6 +61,7 @@ def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) ->
     fine, coarse = (np.maximum(power - chance, 0) for power, chance in powers)
     # A detector that blurs its gains shows more of them in the second octave.
     variances = np.maximum(fine, np.minimum(coarse - 2 * powers[1][1], 25 * fine) * (coarse > 3 * fine))
+    found &= (variances / np.median(least[:, behind], axis=1)).mean() > 1.5  # or noise draws the same rings
     # Few elements measure a channel's own spread poorly, so it leans on those of the others.
     logs = np.log(np.maximum(variances, 0.1 * powers[0][1]))
     own = max(1 - scatter**2 / (logs.var() + 1e-9), 0)

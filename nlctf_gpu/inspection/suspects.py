@@ -134,7 +134,7 @@ def _with_their_runs(doubted: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 def starved_rays(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
     """([row,] view, detector): true in the shadows of small things that stop the beam, such as metal."""
-    from scipy.ndimage import binary_propagation, minimum_filter1d
+    from scipy.ndimage import binary_dilation, binary_propagation, minimum_filter1d
 
     if noise.growth < 0.1:
         return None
@@ -149,4 +149,5 @@ def starved_rays(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
     if not cores.any():
         return None
     sideways = np.ones((1,) * (mean.ndim - 1) + (3,), bool)
-    return binary_propagation(cores, sideways, mean - opening > _OPAQUE / 3)
+    shadows = binary_propagation(cores, sideways, mean - opening > _OPAQUE / 3)
+    return binary_dilation(shadows, sideways)  # the next ray may graze it
