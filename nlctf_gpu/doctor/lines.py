@@ -43,9 +43,10 @@ def turn_answer(device: Device, sizes: Sizes) -> Pair:
 
 def feedback_answer(device: Device, sizes: Sizes) -> Pair:
     noisy, clean, before = np.random.default_rng(14).uniform(0.5, 2, (3, sizes.channels, *_SHAPE))
-    feedback, sums = feed_back(device, *map(device.asarray, (noisy, clean, before, noisy[0])))
+    *images, sums = feed_back(device, *map(device.asarray, (noisy, clean, before, noisy[0])), momentum=0.5)
     moved = ((clean - before) ** 2 * noisy[0]).sum()
-    return to_numpy(feedback) * to_numpy(sums).sum() / moved, noisy - clean
+    expected = np.stack([noisy - clean, 2.5 * clean - 0.5 * before - noisy])
+    return np.stack([to_numpy(image) for image in images]) * to_numpy(sums).sum() / moved, expected
 
 
 def feedback_sample(device: Device, sizes: Sizes) -> np.ndarray:

@@ -72,6 +72,7 @@ class Method(ABC, Generic[OptionsT]):
     options_type: ClassVar[type]
     iterations: ClassVar[int]  # the most, unless the caller sets a number
     tolerance: ClassVar[float] = 0.0  # it stops sooner when the `change` of a step is below this
+    fewest_iterations: ClassVar[int] = 1  # before that counts
     working_images: ClassVar[int] = 12  # its peak memory in volumes, for the check before a job
     start_share: ClassVar[float] = 0.0  # of the time of a usual run, for the progress bar
     corrections: ClassVar[tuple[str, ...]] = ("air",)  # the others need the weighted fit

@@ -41,7 +41,7 @@ class ComponentSpace:
                 self.basis = np.concatenate([self.basis, local_components(remainder) @ rest])[:MAX_PLANES]
             basis = device.asarray(self.basis)
             mixtures = mixed(basis, sinogram)
-            self.first_image = problem.system.fbp(mixtures, "hann")
+            self.first_image = problem.system.fbp(mixtures, "shepp-logan")
             if len(weights) == 1:
                 gains = problem.gain_variances(problem.image_noise, self.basis)
                 rays = LinearRays(mixtures, RayWeights(device, weights, gains))

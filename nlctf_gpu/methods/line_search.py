@@ -23,14 +23,14 @@ def _launch(device: Device, name: str, planes: int, plane: Array, **arguments: A
 
 
 def feed_back(
-    device: Device, noisy: Array, clean: Array, before: Array, weights: Array
-) -> tuple[Array, Array]:
-    """`noisy - clean`, and parts of the sum of `(clean - before)^2` under one plane of weights."""
-    feedback = device.xp.empty(noisy.shape, np.float32)
+    device: Device, noisy: Array, clean: Array, before: Array, weights: Array, momentum: float
+) -> tuple[Array, Array, Array]:
+    """The feedback, the next target, and parts of the sum of `(clean - before)^2` under the weights."""
+    feedback, target = (device.xp.empty(noisy.shape, np.float32) for _ in range(2))
     sums = device.xp.empty(len(noisy) * _chunking(weights)["chunks"], np.float32)
-    images = {"noisy": noisy, "clean": clean, "before": before, "weights": weights}
-    _launch(device, "feed_back", len(noisy), weights, **images, feedback=feedback, sums=sums)
-    return feedback, sums
+    given = {"noisy": noisy, "clean": clean, "before": before, "weights": weights, "momentum": momentum}
+    _launch(device, "feed_back", len(noisy), weights, **given, feedback=feedback, target=target, sums=sums)
+    return feedback, target, sums
 
 
 @dataclass

@@ -26,7 +26,9 @@ def iterate(method: Method[Any], run: Run, iterations: int | None, observers: It
     """Continue `run` to exactly `iterations`, or by the method's own rule where that is None."""
     limit = method.iterations if iterations is None else iterations
     tolerance = method.tolerance if iterations is None else 0.0
-    while run.iteration < limit and not (run.iteration and run.history["change"][-1] < tolerance):
+    while run.iteration < limit and not (
+        run.iteration >= method.fewest_iterations and run.history["change"][-1] < tolerance
+    ):
         before = run.state["image"]
         figures = method.step(run.state, run.iteration)
         if "change" not in figures:
@@ -49,7 +51,9 @@ def _share_done(method: Method[Any], changes: list[float], limit: int, tolerance
     share = len(changes) / limit
     if 0 < tolerance < changes[0]:
         fallen = math.log(changes[0] / max(min(changes), tolerance)) / math.log(changes[0] / tolerance)
-        share = max(share, fallen**2)  # it falls fastest at first
+        share = min(
+            max(share, fallen**2), len(changes) / method.fewest_iterations
+        )  # it falls fastest at first
     return method.start_share + (1 - method.start_share) * share
 
 

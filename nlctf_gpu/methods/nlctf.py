@@ -5,7 +5,7 @@ It works on the principal components of the channels, in units of their noise. d
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,14 +30,25 @@ CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=3.0)
 VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=4, slice_stride=2)
 # With `sweeps`: the core's cut, and the weight of the ranks against it.
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03
-_PILOT_TV = AdaptiveTv(flat=2.0, sharp=0.15, edge=0.5)
-_LIGHT_TV = AdaptiveTv(flat=0.45, sharp=0.0, edge=0.15)
 _TV_STEPS = 10
 _FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
 _PILOT_STEPS_FOR_RINGS = 12  # they are too faint for the tolerance, and matching would keep them
 _MATCHED_AGAIN = 2  # after this many steps, the image is as clean as the pilot and sharper
 _FEWEST_PILOT_STEPS, _MOST_PILOT_STEPS, _PILOT_TOLERANCE = 4, 20, 0.07
+
+
+class Schedule(NamedTuple):
+    """Fine detail converges last, at a rate of about one over rho.
+
+    So the pilot, whose minimum does not depend on rho, divides it by `pilot_pace`, and the iterations look
+    ahead by `momentum` times their last move.
+    """
+
+    pilot_tv: AdaptiveTv
+    light_tv: AdaptiveTv
+    pilot_pace: float
+    momentum: float
 
 
 @dataclass(frozen=True)
@@ -79,7 +90,14 @@ def layout_of(options: NlctfOptions, grid: Grid) -> CubeLayout:
 class Nlctf(Method[NlctfOptions]):
     options_type = NlctfOptions
     iterations = 12
-    tolerance = 0.012
+    tolerance = 0.04
+    fewest_iterations = 4  # two on each matching
+    schedule = Schedule(
+        pilot_tv=AdaptiveTv(flat=1.6, sharp=0.15, edge=0.5, ringing=0.5),
+        light_tv=AdaptiveTv(flat=0.35, sharp=0.0, edge=0.15, ringing=0.5),
+        pilot_pace=3.0,
+        momentum=0.5,
+    )
     working_images = 28
     start_share = 0.45
     corrections = CORRECTIONS
@@ -106,15 +124,23 @@ class Nlctf(Method[NlctfOptions]):
             clean=image, feedback=self.xp.zeros_like(image), dual=zero_dual(self.device, image.shape)
         )
 
+        pace, tv = self.schedule.pilot_pace, self.schedule.pilot_tv
+        rho, tv = (
+            self._rho / pace,
+            tv._replace(flat=pace * tv.flat, sharp=pace * tv.sharp, ringing=pace * tv.ringing),
+        )
+
         def denoise(noisy: Array) -> Array:
-            return self._smoothed(noisy, state["clean"], _PILOT_TV, state["dual"])
+            return self._smoothed(noisy, state["clean"], tv, state["dual"])
 
         fewest = _FEWEST_PILOT_STEPS if self.problem.gain_spreads is None else _PILOT_STEPS_FOR_RINGS
         for steps in range(1, _MOST_PILOT_STEPS + 1):
             self.problem.report_progress(self.start_share * steps / (steps + 2))
-            moves = self._admm_step(state, denoise, 1.0)
-            if steps >= fewest and self._change(moves) < _PILOT_TOLERANCE:
+            moves = self._admm_step(state, denoise, rho, RHO / pace)
+            if steps >= fewest and self._change(moves) < pace * _PILOT_TOLERANCE:
                 break
+        state["feedback"] /= pace
+        state.pop("target", None)
         return state
 
     def start(self) -> State:
@@ -140,9 +166,10 @@ class Nlctf(Method[NlctfOptions]):
 
         def denoise(noisy: Array) -> Array:
             clean = self._shrunk(noisy, state["matches"])
-            return self._smoothed(clean, clean, _LIGHT_TV, state["dual"])
+            return self._smoothed(clean, clean, self.schedule.light_tv, state["dual"])
 
-        moves = self._admm_step(state, denoise, 1.0 if iteration else _FIRST_RELAXATION)
+        relaxation, momentum = (1.0, self.schedule.momentum) if iteration else (_FIRST_RELAXATION, 0.0)
+        moves = self._admm_step(state, denoise, self._rho, RHO, relaxation, momentum)
         return {"change": self._change(moves)}
 
     def _shrunk(self, noisy: Array, matches: Array) -> Array:
@@ -151,15 +178,26 @@ class Nlctf(Method[NlctfOptions]):
             return kbr_shrink(*cubes, KbrPenalty.balanced(_KBR_ALPHA, self.options.sweeps), _KBR_CUT)
         return hosvd_shrink(*cubes, CUTS)
 
-    def _admm_step(self, state: State, denoise: Callable[[Array], Array], relaxation: float) -> Array:
+    def _admm_step(
+        self,
+        state: State,
+        denoise: Callable[[Array], Array],
+        rho: Array,
+        typical_rho: float,
+        relaxation: float = 1.0,
+        momentum: float = 0.0,
+    ) -> Array:
         """Eqs. 13a to 13c. Returns what `_change` takes."""
         before = state["clean"]
-        self._fit.step(state, before - state["feedback"], self._rho, RHO, steps=1)
+        target = state["target"] if "target" in state else before - state["feedback"]
+        self._fit.step(state, target, rho, typical_rho, steps=1)
         noisy = state["image"] + state["feedback"]
         if relaxation != 1:
             noisy += (relaxation - 1) * (state["image"] - before)
         state["clean"] = denoise(noisy)
-        state["feedback"], moves = feed_back(self.device, noisy, state["clean"], before, self._certainty)
+        state["feedback"], state["target"], moves = feed_back(
+            self.device, noisy, state["clean"], before, self._certainty, momentum
+        )
         return moves
 
     def _change(self, moves: Array) -> float:
