@@ -17,6 +17,8 @@ from nlctf_gpu.priors.cubes import CubeLayout, reference_positions
 from nlctf_gpu.priors.turned import feature_count, heat_count, term_count
 
 SIDE, VIEWS, DETECTORS, CHANNELS = 512, 640, 512, 8
+CONE_ROWS, CONE_CHANNELS = 128, 4  # as many slices, and the channels of one launch
+CHUNK = 8192  # values, as in line_search.py
 IMAGE_BYTES, SINOGRAM_BYTES = 4 * CHANNELS * SIDE**2, 4 * CHANNELS * VIEWS * DETECTORS
 
 # Assumed, since they depend on the data or the card.
@@ -61,7 +63,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Work:
-    """One pass over a slice. `bytes` counts each array once, as if the cache held all that is reused."""
+    """One pass over a slice or a cone. `bytes` counts each array once, as if the cache held all that is reused."""
 
     tasks: int
     each: Cost
@@ -128,7 +130,38 @@ def work_of(kernel: Kernel, threads: int) -> Work:
     def sampling(rays: int, samples: int, aiming: int) -> Cost:  # four samples are in flight
         return Cost(rays * samples * (4 * CHANNELS + aiming), rays * samples / threads / 4)
 
+    def in_a_cone(outputs: tuple[int, int], samples: int, aiming: int) -> Work:
+        """A bilinear sample for each output. The aim is taken once for a pillar."""
+        lines, height = sizes["PILLARS"] // sizes["WIDTH"], min(sizes["HEIGHT"], CONE_ROWS)
+        tasks = math.prod(outputs) // (lines * sizes["WIDTH"]) * (CONE_ROWS // height)
+        taken = sizes["PILLARS"] * samples * height
+        each = Cost(taken * (8 * channels + 4 + aiming / height), taken / threads / 4)
+        return Work(tasks, each, CONE_ROWS * channels / CHANNELS * (IMAGE_BYTES + SINOGRAM_BYTES))
+
+    def in_chunks(images: int, operations: int) -> Work:
+        return Work(
+            CHANNELS * SIDE**2 // CHUNK, Cost(operations * CHUNK, CHUNK / threads), images * IMAGE_BYTES
+        )
+
     match kernel.name:
+        case "stack_pillars":
+            pillars = sizes["TASK_PILLARS"]
+            each = Cost(0, pillars * CONE_ROWS * CONE_CHANNELS / threads)
+            return Work(SIDE**2 // pillars, each, 2 * 4 * CONE_CHANNELS * CONE_ROWS * SIDE**2)
+        case "cone_forward":
+            return in_a_cone((VIEWS, DETECTORS), SIDE, 12)
+        case "cone_back" | "helix_back":
+            return in_a_cone((SIDE, SIDE), VIEWS, 24)
+        case "line_sums":
+            return in_chunks(images=6, operations=9)
+        case "line_step":
+            return in_chunks(images=8, operations=7)
+        case "line_turn":
+            return in_chunks(images=3, operations=2)
+        case "feed_back":
+            return in_chunks(images=4, operations=5)
+        case "level_overshoot":
+            return Work(SIDE, Cost((12 * CHANNELS + 60) * SIDE, CHANNELS * SIDE / threads), 2 * IMAGE_BYTES)
         case "bundle_lines":
             return Work(SIDE // 16, Cost(0, 16 * SIDE / threads), 2 * IMAGE_BYTES)
         case "project_forward":

@@ -53,7 +53,8 @@ def settings_recipe(settings: Settings, geometry: Geometry) -> Recipe:
 
 
 def flattened(settings: Settings) -> Recipe:
-    chosen = asdict(settings) | {"calibration": settings.calibration and settings.calibration.digest}
+    chosen = asdict(settings)
+    chosen["calibration"] = settings.calibration and settings.calibration.digest
     options = {f"options.{name}": value for name, value in chosen.pop("options").items()}
     return json.loads(json.dumps(chosen | options))
 
