@@ -3,8 +3,10 @@
 #include "kbr.h"
 
 struct Matrices : MatrixWork<LONGEST> {
-    Factors factors;
-    Scatter scatter;
+    union {  // in turn, so that the paper's cube fits beside them in 99 KiB
+        Factors factors;
+        Scatter scatter;
+    };
 };
 
 struct OtherCubes {

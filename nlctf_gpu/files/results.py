@@ -58,7 +58,7 @@ class ResultReader:
         if self.slices is None:
             return self.read()
         history = {name: v[index] if v.ndim == 2 else v for name, v in self.record["history"].items()}
-        record = self.record | {"history": history, "slice_positions_mm": None}
+        record: dict[str, Any] = self.record | {"history": history, "slice_positions_mm": None}
         return Reconstruction(self._values(index), **record)
 
     def _values(self, index: int | None) -> np.ndarray:

@@ -90,7 +90,9 @@ def _cube_kernel(
     cube = 4 * channels * layout.depth * layout.members * (pixels | 1)
     factors = sum(n * (n | 1) for n in extents)
     small = 4 * (factors + (matrices * longest + vectors) * (longest | 1))
-    regions = (small + scatter_bytes(layout.patch, layout.members), cube, other_cubes * cube)
+    if other_cubes == 1:  # the full update keeps it in the factors' place
+        small += scatter_bytes(layout.patch, layout.members)
+    regions = (small, cube, other_cubes * cube)
     sizes = {"PATCH": layout.patch, "DEPTH": layout.depth, "MEMBERS": layout.members, "CHANNELS": channels}
     return Kernel(name, tuple(sizes.items()), regions, on_chip=2 + (other_cubes == 1))
 

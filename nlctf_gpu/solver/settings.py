@@ -82,7 +82,7 @@ def _resolved_corrections(chosen: object) -> tuple[str, ...]:
         return CORRECTIONS if chosen else ()
     if isinstance(chosen, str):
         words = chosen.replace(",", " ").lower().split()
-        chosen = {("all",): CORRECTIONS, ("none",): ()}.get(tuple(words), words)
+        chosen = {"all": CORRECTIONS, "none": ()}.get(" ".join(words), words)
     if not isinstance(chosen, list | tuple | set | frozenset):
         raise InputError(
             f"corrections must be true, false or some of {', '.join(CORRECTIONS)}, not {chosen!r}"
