@@ -144,7 +144,8 @@ class Engine:
                 run = Run(state, resume.iteration, resume.history)
             iterate(method, run, self._iterations, observers)
             volume = method.visible_volume(run.state)
-            if not bool(device.xp.isfinite(volume).all()):
+            # Each iteration has checked its own change.
+            if not run.iteration and not bool(device.xp.isfinite(volume).all()):
                 raise InputError(
                     "the image overflowed: check that the sinogram holds line integrals, not counts"
                 )
@@ -192,7 +193,7 @@ class Engine:
         sinogram = device.asarray(readings)
         valid = None if mask is None or mask.all() else device.asarray(np.broadcast_to(mask, sinogram.shape))
         if self._method_type.iterations:
-            system, sinogram = confined(system, sinogram)
+            system, sinogram = confined(system, sinogram, readings.mean(axis=-2).sum(axis=0))
         margin = (system.grid.rows - self.grid.rows) // 2
         return Problem(system, sinogram, valid, statistics, self.settings.strength, margin)
 

@@ -10,7 +10,7 @@ from ..datatypes.coverage import holding_all_rays
 from ..datatypes.geometry import ConeBeam, Grid, ParallelBeam, ray_distances_mm, ray_spacing_mm
 from ..methods.sart import SartOptions, SartPass
 from ..projection.system import System
-from ..support.arrays import Array, to_numpy
+from ..support.arrays import Array
 
 _SIGNIFICANT = 0.05  # of the highest line integral
 _WIDENING = 1.5
@@ -19,19 +19,19 @@ _BLUR = 3.0  # pixels
 _MARGIN = 6  # pixels, or rays where those are wider
 
 
-def confined(system: System, sinogram: Array) -> tuple[System, Array]:
+def confined(system: System, sinogram: Array, profiles: np.ndarray) -> tuple[System, Array]:
     """A system whose grid holds all that the returned sinogram shows: as given, where the object fits.
 
     Otherwise the projection of what lies outside is subtracted, and the grid gains a margin to take up
-    the error of that.
+    the error of that. `profiles` is the mean view, summed over the channels, on the host.
     """
     device, geometry, grid = system.device, system.geometry, system.grid
-    total = sinogram.sum(axis=0, keepdims=True)
-    reach_mm = _reach_mm(system, to_numpy(total.mean(axis=-2)).reshape(-1, geometry.detectors))
+    reach_mm = _reach_mm(system, profiles.reshape(-1, geometry.detectors))
     sides = grid.shape[-2:]
     if reach_mm <= (min(sides) / 2 + 1) * grid.pixel_mm:
         return system, sinogram
 
+    total = sinogram.sum(axis=0, keepdims=True)
     pixel_mm = max(grid.pixel_mm, ray_spacing_mm(geometry))
     margin = max(math.ceil(_MARGIN * pixel_mm / grid.pixel_mm), max(sides) // 16)
     margin = min(margin, max(max(sides) // 4, _MARGIN))
