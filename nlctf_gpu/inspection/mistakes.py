@@ -148,7 +148,9 @@ def misalignment(sinogram: np.ndarray, geometry: Geometry) -> Iterator[str]:
         return
     offset_mm = rays.search()[0]
     best = rays.mismatch(offset_mm, blur)
-    if other_way is not rays and _far_better(other_way.mismatch(other_way.search()[0], blur), best):
+    # Noise adds to both mismatches alike, and a full turn has enough pairs for a smaller factor to be sure.
+    factor = 1.5 if rays.full_turn else 3
+    if other_way is not rays and _far_better(other_way.mismatch(other_way.search()[0], blur), best, factor):
         yield (
             "opposite rays agree far better with the angles negated: the rotation is probably in the "
             "other direction. Negate the angles, or import with --clockwise"
@@ -164,5 +166,5 @@ def misalignment(sinogram: np.ndarray, geometry: Geometry) -> Iterator[str]:
         )
 
 
-def _far_better(mismatch: float, as_given: float) -> bool:
-    return bool(np.isfinite(as_given)) and mismatch < _AGREE and as_given > 3 * mismatch + 2e-4
+def _far_better(mismatch: float, as_given: float, factor: float = 3) -> bool:
+    return bool(np.isfinite(as_given)) and mismatch < _AGREE and as_given > factor * mismatch + 2e-4

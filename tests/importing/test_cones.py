@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 
 import nlctf_gpu as nl
+from nlctf_gpu.inspection.mistakes import check_scan
 from tests.commands import nlctf
 from tests.discs import disc_sinogram, fan
 from tests.ellipsoids import cone, ellipsoid_sinogram, ray_ends
@@ -270,11 +271,13 @@ def test_the_real_files_of_nikon_and_zeiss(real_data):
 
 
 @pytest.mark.slow
-def test_the_real_cylinder_has_air_at_zero_and_its_axis_found(real_data):
+def test_the_real_cylinder_has_air_at_zero_and_its_axis_and_direction_found(real_data):
     lengths = {"source_to_origin_mm": 308.7, "source_to_detector_mm": 457.7, "detector_pitch_mm": 0.37}
     options = lengths | {"axis_across": True, "angles": "names", "slices": "172:178", "find_offset": True}
     with pytest.warns(nl.InputWarning, match="rays that miss the object"):
-        scan = nl.import_scan(real_data / "cylinder", **options)
+        scan = nl.import_scan(real_data / "cylinder", clockwise=True, **options)
+    with pytest.warns(nl.InputWarning, match="--clockwise"):
+        check_scan(replace(scan, geometry=turning_back(scan.geometry)))
     assert 174.5 - scan.geometry.detector_offset_mm / 0.37 == pytest.approx(176.2, abs=0.7)
     assert (
         np.abs(np.median(scan.sinogram[..., [range(35, 55), range(295, 315)]], axis=(0, 1, 2, 4))).max()
