@@ -5,7 +5,6 @@
 
 constexpr int MOST_STEPS = 8;
 constexpr float SETTLED = 1e-3f;  // the squared sine between a vector and its product with the matrix
-constexpr int INDEX_MASK = 255;
 constexpr float ROUNDING = 1e-7f;  // of the trace; smaller eigenvalues are made by float32
 
 template <int N>
@@ -47,19 +46,18 @@ INLINE void multiply(float* out, const float* a, const float* x, float scale) {
 // Returns their count. Their vectors go to the rows of `vectors`, which are orthonormal. `a` is destroyed.
 template <int N>
 ROUTINE int eigenpairs_above(float* a, float cut, float* values, float* vectors, DeflationWork<N>& work) {
-    static_assert(N <= INDEX_MASK + 1, "an index must fit below the bits of an entry");
+    static_assert(N <= HIGHEST_TAG + 1, "an index must fit in a tag");
     constexpr int STRIDE = padded(N);
     FOR_EACH(i, STRIDE) work.diagonal[i] = i < N ? a[i * (STRIDE + 1)] : 0.0f;
     team_sync();
     for (int count = 0;; ++count) {
-        Pack entries = {};
-        IntPack strongest = {};  // the high bits of an entry above its index, counted down
+        Pack entries = {}, strongest = {};
         for (int j = 0; j < N; j += LANES) {
             entries += load(work.diagonal + j);
-            strongest = larger(strongest, (bits_of(load(work.diagonal + j)) & ~INDEX_MASK) | (INDEX_MASK - lane_indices(j)));
+            strongest = larger(strongest, tagged(load(work.diagonal + j), j));
         }
         const float trace = lane_sum(entries);
-        const int pivot = INDEX_MASK - (bits_of(lane_max(float_of(strongest))) & INDEX_MASK);
+        const int pivot = smaller(tag_of(lane_max(strongest)), N - 1);
         if (count == 0) cut = larger(cut, ROUNDING * trace + 1e-30f);
         if (count == N || !(trace > cut)) return team_sync(), count;
 

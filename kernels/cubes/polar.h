@@ -7,38 +7,62 @@ struct PivotOrder {
     int column_of_row[N], row_start[N];
 };
 
-// Gauss-Jordan with column pivoting, in place: inverse[j][i] = a[row_start[j] + column_of_row[i]].
+constexpr int PANEL = 6;  // rows that are eliminated from the others in one pass
+static_assert(PANEL <= 2 * EIGEN_BATCH, "their factors are kept in `upper`");
+
+// Gauss-Jordan on the rows from `first` to `end` alone, with column pivoting.
+template <int N>
+INLINE void reduce_panel(float* a, int n, int first, int end, PivotOrder<N>& order, SolverWork<N>& work) {
+    const int stride = padded(n);
+    float* unused = work.diagonal;
+    KEEP_ROLLED for (int k = first; k < end; ++k) {
+        float* row = a + k * stride;
+        Pack best = {};
+        FOR_PACKS(j, 0, n) best = larger(best, load(unused + j) * tagged(clamped(absolute(load(row + j)), 1e-30f, 1e30f), j));
+        const int pivot = tag_of(team_max(best));
+        const float inverse = 1.0f / (absolute(row[pivot]) > 1e-15f ? row[pivot] : 1e-15f);
+        FOR_EACH(i, end - first) work.column[first + i] = first + i == k ? -1.0f : a[(first + i) * stride + pivot];
+        if (is_leader()) order.column_of_row[k] = pivot, order.row_start[pivot] = k * stride;
+        team_sync();
+        team_map(stride, [&](int j) {
+            const auto is_pivot = lane_indices(j) == pivot;
+            const Pack scaled = (is_pivot ? splat(1.0f) : load(row + j)) * inverse;
+            store(unused + j, is_pivot ? splat(0.0f) : load(unused + j));
+            KEEP_ROLLED for (int i = first; i < end; ++i) {
+                float* cell = a + i * stride + j;
+                store(cell, (is_pivot ? splat(0.0f) : load(cell)) - work.column[i] * scaled);
+            }
+            store(row + j, scaled);
+        });
+    }
+}
+
+// In place: inverse[j][i] = a[row_start[j] + column_of_row[i]].
 template <int N>
 INLINE void invert_permuted(float* a, int n, PivotOrder<N>& order, SolverWork<N>& work) {
     const int stride = padded(n);
-    float* unused = work.diagonal;
-    team_map(stride, [&](int j) { store(unused + j, zero_unless(lane_indices(j) < n, splat(1.0f))); });
-    for (int k = 0; k < n; ++k) {
-        float* row = a + k * stride;
-        const auto merit = [&](int j) {
-            return load(unused + j) * clamped(absolute(load(row + j)), 1e-30f, HUGE_VALUE);
-        };
-        Pack best = {}, place = {};
-        FOR_PACKS(j, 0, n) best = larger(best, merit(j));
-        const float largest = team_max(best);
-        FOR_PACKS(j, 0, n) place = merit(j) == largest ? to_float(lane_indices(j)) : place;
-        const int pivot = (int)team_max(place);
-        const float inverse = 1.0f / (largest > 1e-15f ? row[pivot] : 1e-15f);
+    float* const factors = reinterpret_cast<float*>(work.upper);
+    team_map(stride, [&](int j) { store(work.diagonal + j, zero_unless(lane_indices(j) < n, splat(1.0f))); });
+    KEEP_ROLLED for (int first = 0; first < n; first += PANEL) {
+        const int end = smaller(first + PANEL, n);
+        reduce_panel(a, n, first, end, order, work);
+        int pivots[PANEL];
+        UNROLL for (int k = 0; k < PANEL; ++k) pivots[k] = order.column_of_row[smaller(first + k, end - 1)];
+        FOR_EACH(i, n) {
+            UNROLL for (int k = 0; k < PANEL; ++k) factors[i * PANEL + k] = first + k < end ? a[i * stride + pivots[k]] : 0.0f;
+        }
         team_sync();
-
-        FOR_EACH(i, n) work.column[i] = i == k ? -1.0f : a[i * stride + pivot];
-        if (is_leader()) order.column_of_row[k] = pivot, order.row_start[pivot] = k * stride;
-        team_map(stride, [&](int j) {
-            const auto is_pivot = lane_indices(j) == pivot;
-            store(work.row + j, (is_pivot ? splat(1.0f) : load(row + j)) * inverse);
-            store(row + j, splat(0.0f));
-            store(unused + j, is_pivot ? splat(0.0f) : load(unused + j));
-        });
-        team_columns(0, n, 0, n, [&](int j) {
-            const Pack kept = zero_unless(lane_indices(j) != pivot, splat(1.0f)), row_j = load(work.row + j);
-            return [=, factors = work.column](int i) {
-                float* cell = a + i * stride + j;
-                store(cell, kept * load(cell) - factors[i] * row_j);
+        team_columns(0, n - (end - first), 0, n, [&](int j) {
+            struct { Pack kept, rows[PANEL]; } panel = {splat(1.0f)};
+            UNROLL for (int k = 0; k < PANEL; ++k) {
+                panel.rows[k] = load(a + smaller(first + k, end - 1) * stride + j);
+                panel.kept = zero_unless(lane_indices(j) != pivots[k], panel.kept);
+            }
+            return [=](int other) {
+                const int i = other < first ? other : other + end - first;
+                Pack value = panel.kept * load(a + i * stride + j);
+                UNROLL for (int k = 0; k < PANEL; ++k) value -= factors[i * PANEL + k] * panel.rows[k];
+                store(a + i * stride + j, value);
             };
         });
         team_sync();

@@ -16,6 +16,14 @@ INLINE Pack clamped(Pack value, float lowest, float highest) {
 template <class Mask>
 INLINE Pack zero_unless(Mask keep, Pack value) { return keep ? value : splat(0.0f); }
 
+// Positive floats with the indices of their lanes in their lowest bits, so that one maximum finds both.
+// Among near ties, the lowest index wins.
+constexpr int HIGHEST_TAG = 255;
+INLINE Pack tagged(Pack value, int first) {
+    return float_of((bits_of(value) & ~HIGHEST_TAG) | (HIGHEST_TAG - lane_indices(first)));
+}
+INLINE int tag_of(float value) { return HIGHEST_TAG - (bits_of(value) & HIGHEST_TAG); }
+
 INLINE int divide_up(int count, int size) { return (count + size - 1) / size; }
 
 // body(index) for every pack of a flat array.

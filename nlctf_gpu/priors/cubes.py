@@ -102,7 +102,7 @@ def kbr_kernel(layout: CubeLayout, channels: int) -> Kernel:
 
 
 def shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
-    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=29, other_cubes=1)
+    return _cube_kernel("hosvd_shrink", layout, channels, matrices=1, vectors=32, other_cubes=1)
 
 
 def kbr_shrink_kernel(layout: CubeLayout, channels: int) -> Kernel:
@@ -120,15 +120,10 @@ def reference_positions(
     def places(last: int, stride: int, first: int) -> np.ndarray:
         return np.unique(np.r_[0, first % stride : last : stride, last])
 
-    positions = []
-    for layer, first_slice in enumerate(places(slices - layout.depth, layout.slice_stride, 0)):
-        first = shift + layer * STAGGER
-        tops, lefts = (places(side - layout.patch, layout.stride, first) for side in (rows, columns))
-        positions.append((first_slice * rows + tops[:, None]) * columns + lefts)
-    return xp.asarray(np.concatenate(positions, axis=None).astype(np.int32))
-
-
-STAGGER = 0
+    first_slices = places(slices - layout.depth, layout.slice_stride, 0)
+    tops, lefts = (places(side - layout.patch, layout.stride, shift) for side in (rows, columns))
+    positions = (first_slices[:, None, None] * rows + tops[:, None]) * columns + lefts
+    return xp.asarray(positions.ravel().astype(np.int32))
 
 
 @timed("matching")
