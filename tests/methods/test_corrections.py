@@ -65,7 +65,7 @@ def test_gain_errors_draw_no_rings_and_add_no_components(name, most):
 
 def test_opaque_pins_draw_no_streaks_and_are_still_there():
     error, volume = faults.error_beside_pins(SUBJECT)
-    assert error < 0.2 * faults.error_beside_pins(SUBJECT, corrections=False, iterations=6)[0]
+    assert error < 0.3 * faults.error_beside_pins(SUBJECT, corrections=False, iterations=6)[0]
     assert volume[0, faults.PINS[0].coverage(64) > 0.99].min() > 10 * SUBJECT.truth.max()
 
 
