@@ -1,6 +1,7 @@
 """Concentrations against the truth, on scans that we did not project: `python -m benchmarks.materials`."""
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -28,6 +29,7 @@ SCANNERS = {
         70, 0.5, 0, 1, 0.05, 0.1, (15, 25, 33, 42, 51, 70)
     ),
 }
+_RTK_UNITS = np.array([0.1, 0.05, 1, 1])  # a fifteenth or so of each material's contrast
 _MG = np.array([1, 1000, 1, 1])  # hydroxyapatite is judged in mg/ml
 _NAMES = ("water, g/ml", "hydroxyapatite, mg/ml", "I, mg/ml", "Gd, mg/ml")
 
@@ -142,3 +144,76 @@ def mechlem(scan: nl.Scan, python: str) -> Iterator[Callable[..., tuple[np.ndarr
 def rtk_scan(size: int, seed: int) -> nl.Scan:
     """RTK's Python package takes at most five bins."""
     return vials.scan(scanner=vials.Scanner(edges_kev=(20, 33.2, 41, 50.2, 62, 90)), size=size, seed=seed)
+
+
+def rtk(options: argparse.Namespace) -> Rows:
+    """Each material is held against RTK's best run for that material, over strengths and two knees."""
+    size = options.size or 96
+    scan, truth = rtk_scan(size, options.seed), vials.truth(size=size).maps
+    runs = [nl.reconstruct_materials(scan, vials.MATERIALS, device="cpu") for _ in range(4)]
+    seconds = statistics.median(maps.metadata["timings"]["total"] for maps in runs[1:])
+    found, times = [], []
+    with mechlem(scan, options.rtk_python) as run:
+        for knee, weight in itertools.product((1.0, 0.3), options.rtk_weights):
+            units = (knee * _RTK_UNITS).tolist()
+            maps, taken = run(
+                weights=[weight * knee] * 4, units=units, iterations=options.rtk_iterations, subsets=4
+            )
+            found.append(np.sqrt(((maps - truth) ** 2).mean(axis=(1, 2))))
+            times.append(taken)
+            print(
+                f"RTK, knee {knee:g}, weight {weight:g}: RMSE {found[-1].round(4)}, {taken:.1f} s", flush=True
+            )
+    ratios = nl.rmse(runs[0].maps, truth) / np.nanmin(found, axis=0)
+    return [
+        *_limited("RMSE over RTK's", ratios, [1] * 4, vials.MATERIALS),
+        at_most(f"time ({seconds:.3g} s) over RTK's", seconds / statistics.median(times), 0.2),
+    ]
+
+
+_PEAK = """
+import re, sys
+import nlctf_gpu as nl
+scan = nl.load(sys.argv[1])
+nl.{}
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
+def memory(options: argparse.Namespace) -> Rows:
+    """At the paper's size, each in a fresh process. `python -m benchmarks.speed` has the time."""
+    calls = (
+        'reconstruct_materials(scan, ["soft tissue", "bone", "I"], device="cpu")',
+        'reconstruct(scan, device="cpu")',
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        nl.save(nl.simulate(size=options.size or 512), path := Path(folder, "scan.h5"))
+        peaks = [
+            int(subprocess.check_output([sys.executable, "-c", _PEAK.format(call), path])) for call in calls
+        ]
+    return [at_most(f"peak memory ({peaks[0] * 1024 / 1e9:.2f} GB) over nlctf's", peaks[0] / peaks[1], 2)]
+
+
+PARTS = {part.__name__: part for part in (known, calibrated, xcist, cones, errors, rtk, memory)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", type=names_from(list(PARTS)), default=list(PARTS))
+    parser.add_argument("--size", type=int, help="pixels a side, in place of each part's own")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rtk-python", default=sys.executable, help="a Python that has itk-rtk")
+    parser.add_argument("--rtk-iterations", type=int, default=100)
+    parser.add_argument("--rtk-weights", type=float, nargs="+", default=[0.3, 1, 3, 10, 30])
+    options = parser.parse_args(argv)
+    print("| " + " | ".join(("part", *TARGET_HEADER)) + " |\n" + "|---" * 5 + "|")
+    for name in options.parts:
+        try:
+            for label, value, *verdict in PARTS[name](options):
+                print("| " + " | ".join([name, label, f"{value:.3g}", *verdict]) + " |", flush=True)
+        except MissingData as missing:
+            print(f"The part `{name}` is not measured: {missing}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -32,7 +32,8 @@ def solve(problem, weights, units, iterations: int, subsets: int) -> tuple[np.nd
     geometry = rtk.ThreeDCircularProjectionGeometry.New()
     for angle in problem["angles_deg"]:
         geometry.AddProjection(*map(float, problem["distances_mm"]), float(angle))
-    maps = image(np.zeros((size, 1, size, len(units))), [pixel_mm] * 3)
+    # Its projector sees nothing in one slice. Two, with the rays between them, stay equal.
+    maps = image(np.zeros((size, 2, size, len(units))), [pixel_mm] * 3)
     measured = image(counts.transpose(1, 2, 0)[:, None], [pitch_mm, pitch_mm, 1.0])
     spectrum = image(np.ones((1, counts.shape[2], energies)), [1.0] * 3, is_vector=False)
 

@@ -100,6 +100,8 @@ class _Fitter:
         noise = self._statistics.noise
         self.sinogram = screen(self.scan.sinogram, scan.geometry, noise, ("air",)).measured
         self.energies, self._flat = candidate_energies(scan.bins_kev), noise.levels**-2.0
+        top_kev = np.inf if scan.bins_kev is None else 1.1 * scan.bins_kev.max()  # usually the tube's voltage
+        self._likely = int((self.energies < top_kev).sum())
         added = (added_count(self.scan.sinogram) or 0.0) / self._flat[:, None, None]
         self._passed = np.exp(-self.sinogram.clip(-20, 60)) - added.astype(np.float32)
         self._valid = np.broadcast_to(True if scan.valid is None else scan.valid, self.sinogram.shape)
@@ -123,7 +125,7 @@ class _Fitter:
         self, maps: np.ndarray, names: tuple[str, ...], pixel_mm: float
     ) -> tuple[ForwardModel, np.ndarray]:
         table = self._table(names)
-        return fit_spectra(table, self._rays(maps, pixel_mm, table), self.scan.bins_kev)
+        return fit_spectra(table, self._rays(maps, pixel_mm, table), self._likely, self.scan.bins_kev)
 
     def grown_phantom(
         self, masks: list[np.ndarray], names: tuple[str, ...], known: np.ndarray, pixel_mm: float | None
@@ -142,7 +144,7 @@ class _Fitter:
 
         for refinement in range(_REFINEMENTS):
             rays = _in_few_channels(self._rays(phantom.maps, pixel_mm, table))
-            model = fit_spectra(table, rays)[0]
+            model = fit_spectra(table, rays, self._likely)[0]
             residual = -np.log(np.maximum(rays.passed, 0.5 / rays.flat[:, None])) - model.line_integrals(
                 rays.paths
             )

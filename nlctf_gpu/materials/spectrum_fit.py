@@ -13,6 +13,7 @@ _MOST_RAYS = 200_000
 _BLOCK_RAYS = 4000
 _RANK_TOLERANCE = 1e-7
 _ROUNDS = 3
+_CLEARLY_WORSE = 1.05
 _STRAY = 4.0  # sigmas
 
 
@@ -40,12 +41,13 @@ def candidate_energies(bins_kev: np.ndarray | None) -> np.ndarray:
 
 
 def fit_spectra(
-    table: np.ndarray, rays: KnownRays, bins_kev: np.ndarray | None = None
+    table: np.ndarray, rays: KnownRays, likely: int, bins_kev: np.ndarray | None = None
 ) -> tuple[ForwardModel, np.ndarray]:
     """The model, and each channel's RMS residual in units of its noise. `table` is (energy, material).
 
     Transmission is linear in the spectrum, so this is non-negative least squares. Many spectra fit alike, and
-    a light penalty on their curvature picks a smooth one, which carries over to other objects.
+    a light penalty on their curvature picks a smooth one, which carries over to other objects. Only the first
+    `likely` energies are used, unless the others fit clearly better.
     """
     picked = np.random.default_rng(0).permutation(rays.paths.shape[1])[:_MOST_RAYS]
     blocks = np.array_split(picked, len(picked) // _BLOCK_RAYS + 1)
@@ -63,15 +65,33 @@ def fit_spectra(
     if bins_kev is not None:
         widths = (np.log(bins_kev[:, 1] / bins_kev[:, 0]) / 2).clip(_STEP / 2, _USUAL_WIDTH)
     doubt = rays.doubt[picked]
-    fits = [
-        _fit_channel(
-            design, to_design, passed[picked], valid[picked], flat, rays.growth, doubt, width / _STEP
-        )
-        for passed, valid, flat, width in zip(rays.passed, rays.valid, rays.flat, widths, strict=True)
-    ]
-    spectra = np.array([spectrum for spectrum, _ in fits])
+    channels = list(zip(rays.passed, rays.valid, rays.flat, widths / _STEP, strict=True))
+
+    def fitted(energies: int) -> tuple[np.ndarray, np.ndarray]:
+        fits = [
+            _fit_channel(
+                design,
+                to_design[:, :energies],
+                passed[picked],
+                valid[picked],
+                flat,
+                rays.growth,
+                doubt,
+                width,
+            )
+            for passed, valid, flat, width in channels
+        ]
+        spectra, misfits = (np.array(column) for column in zip(*fits, strict=True))
+        return np.pad(spectra, ((0, 0), (0, len(table) - energies))), misfits
+
+    # Hard photons that are not there could hide an error in the phantom, and would spoil denser objects.
+    spectra, misfits = fitted(len(table))
+    if likely < len(table):
+        narrow = fitted(likely)
+        if np.linalg.norm(narrow[1]) < _CLEARLY_WORSE * np.linalg.norm(misfits):
+            spectra, misfits = narrow
     # The sum was left free, so that a drift of the flux since the flat field does not bend the spectrum.
-    return ForwardModel(spectra / spectra.sum(axis=1, keepdims=True), table), np.array([m for _, m in fits])
+    return ForwardModel(spectra / spectra.sum(axis=1, keepdims=True), table), misfits
 
 
 def _fit_channel(
