@@ -148,7 +148,7 @@ def rtk_scan(size: int, seed: int) -> nl.Scan:
 
 def rtk(options: argparse.Namespace) -> Rows:
     """Each material is held against RTK's best run for that material, over strengths and two knees."""
-    size = options.size or 96
+    size = options.size or 64
     scan, truth = rtk_scan(size, options.seed), vials.truth(size=size).maps
     runs = [nl.reconstruct_materials(scan, vials.MATERIALS, device="cpu") for _ in range(4)]
     seconds = statistics.median(maps.metadata["timings"]["total"] for maps in runs[1:])
@@ -203,8 +203,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--size", type=int, help="pixels a side, in place of each part's own")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rtk-python", default=sys.executable, help="a Python that has itk-rtk")
-    parser.add_argument("--rtk-iterations", type=int, default=100)
-    parser.add_argument("--rtk-weights", type=float, nargs="+", default=[0.3, 1, 3, 10, 30])
+    parser.add_argument("--rtk-iterations", type=int, default=200)
+    parser.add_argument("--rtk-weights", type=float, nargs="+", default=[0.003, 0.01, 0.03, 0.1, 0.3])
     options = parser.parse_args(argv)
     print("| " + " | ".join(("part", *TARGET_HEADER)) + " |\n" + "|---" * 5 + "|")
     for name in options.parts:

@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import InputWarning
 from ..materials.attenuation import customary_unit
 from ..materials.rays import RayModel
-from ..priors.edges import AdaptiveTv
 from ..priors.guided import guided_filter
 from ..priors.overshoot import level_overshoot
 from ..projection.system import System
@@ -20,7 +19,7 @@ from ..support.arrays import Array, to_numpy
 from .base import Problem, State
 from .gauss_newton import Counts
 from .material_statistics import MaterialStatistics
-from .nlctf import Nlctf, NlctfOptions, Schedule
+from .nlctf import Nlctf, NlctfOptions
 from .rays import LinearRays, RayWeights, mixed
 from .weighted_fit import WeightedFit
 
@@ -129,8 +128,7 @@ class NlctfMaterials(Nlctf):
 
     _space: Any
     start_share = 0.55
-    tolerance = 0.012
-    schedule = Schedule(AdaptiveTv(2.0, 0.15, 0.5), AdaptiveTv(0.45, 0.0, 0.15), pilot_pace=1.0, momentum=0.0)
+    tolerance = 0.02  # faint planes move little, and settle last
 
     def __init__(self, problem: Problem, options: NlctfOptions) -> None:
         super().__init__(replace(problem, inserts=None), options)  # no ray tells what opaque metal is made of
