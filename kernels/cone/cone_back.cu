@@ -17,7 +17,8 @@ KERNEL cone_back(TASKS, const float* ray_pillars, int slices, int rows, int colu
         clear_sums(sums, count, block.tall);
         team_sync();
         for (int first_view = range[0]; first_view < range[1]; first_view += BAND) {
-            add_band(sums, aims, count, block.tall, {ray_pillars, detector_rows, extends}, smaller(BAND, range[1] - first_view),
+            const int lines = smaller(BAND, range[1] - first_view);
+            add_band(sums, aims, count, block.tall, {ray_pillars, detector_rows, extends}, lines,
                      [&](int in_band, int i, Pack& start, Pack& slope) {
                 const int view = first_view + in_band;
                 const float cos_t = view_cos[view], sin_t = view_sin[view];

@@ -50,11 +50,11 @@ KERNEL cone_forward(TASKS, const float* voxel_pillars, int slices, int rows, int
                 const auto crosses_rows = load(rays.crosses_rows + i) > 0.0f;
                 const Pack depth = load(rays.depth + i) + (float)line * load(rays.depth_step + i);
                 const Pack spare_lines = (crosses_rows ? splat(rows) : splat(columns)) - (float)line;
-                const Pack weight = zero_unless(depth > NEAREST_DEPTH, zero_unless(spare_lines > 0.0f, load(rays.length + i)));
+                const Pack length = zero_unless(spare_lines > 0.0f, load(rays.length + i));
                 Blend blend = blend_at(load(rays.place + i) + (float)line * load(rays.place_step + i),
-                                       crosses_rows ? splat(columns) : splat(rows), weight);
-                blend.left_pillar = crosses_rows ? blend.left_pillar + line * columns : blend.left_pillar * columns + line;
-                blend.right_pillar = crosses_rows ? blend.right_pillar + line * columns : blend.right_pillar * columns + line;
+                                       crosses_rows ? splat(columns) : splat(rows), zero_unless(depth > NEAREST_DEPTH, length));
+                const auto pillar = [&](IntPack at) { return crosses_rows ? line * columns + at : at * columns + line; };
+                blend.left_pillar = pillar(blend.left_pillar), blend.right_pillar = pillar(blend.right_pillar);
                 start = load(rays.source_z + i) + load(rays.lowest_z + i) * depth;
                 slope = row_rise * larger(depth, splat(NEAREST_DEPTH));
                 return blend;

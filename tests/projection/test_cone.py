@@ -142,6 +142,18 @@ def test_subsets_of_a_helix_keep_their_heights():
     assert error(projector.subsets(7)[2].forward(volume), projector.forward(volume)[:, :, 2::7]) < 1e-6
 
 
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    *[st.integers(1, 5)] * 4, st.sampled_from([0, 0.01, 1, 7]), st.sampled_from([0, 200]), st.floats(-30, 30)
+)
+def test_degenerate_scans_give_finite_volumes(detectors, rows, views, size, turns, feed_mm, tilt_deg):
+    geometry = cone(detectors + 1, rows, views, turns, feed_mm, tilt_deg=tilt_deg, row_pitch_mm=3)
+    system = System(CPU, geometry, resolve_grid(geometry, size, 115 / size, 3))  # the corners pass the source
+    sinogram = system.projector.forward(np.ones((1, *system.grid.shape), np.float32))
+    assert np.isfinite([system.fbp(sinogram), system.mean_over_rays(sinogram)]).all()
+    assert system.centre_response > 0
+
+
 def test_a_stack_is_its_slices():
     geometry = fan(32)
     stack, flat = (System(CPU, geometry, resolve_grid(geometry, None, None, slices)) for slices in (3, None))
