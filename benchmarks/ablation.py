@@ -30,7 +30,6 @@ ROWS = {
     "priors": [
         *(Row(f"`{name}`", name) for name in ("tv", "tv-lr", "tdl", "l0tdl", "sscmf", "nl-t-rpca")),
         Row("the paper's prior", "paper-prior"),
-        Row("the same with each cube's own noise, its means set aside, and a taper", "local-paper-prior"),
         Row("`nlctf-paper`: the paper's prior on SART, at Table I's values", "nlctf-paper", is_tuned=False),
     ],
     "departures": [

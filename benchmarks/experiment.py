@@ -35,7 +35,7 @@ _PAPER_ORDER = (
 _CHEAP_TO_TUNE = ("tv", "tnv", "tv-lr")
 _WITHOUT_STRENGTH = ("fbp", "sart")
 _STEP = math.sqrt(2)
-_FIRST_STEPS = {"tv": 1}  # where a search starts, to save runs
+_FIRST_STEPS = {"tv": 1, "paper-prior": 1}  # where a search starts, to save runs
 
 
 def parser(description: str, size: int, methods: bool = True) -> argparse.ArgumentParser:

@@ -22,30 +22,18 @@ class PaperPrior(SplitMethod):
     options_type = NlTRpcaOptions  # for `non_negative`
     iterations = 10
     stage = "cubes"
-    is_even = True
 
     def __init__(self, problem, options):
         super().__init__(problem, options)
         self._layout = cube_layout(nl.NlctfPaperOptions(), problem.system.grid)
         self._penalty = penalty_of(nl.NlctfPaperOptions())
-        if self.is_even:
-            self.certainty = 1.0
+        self.certainty = 1.0
 
     def denoise(self, noisy, noise, state, iteration):
         references = cubes.reference_positions(*noisy.shape[1:], self._layout, iteration, self.xp)
         matches = cubes.match_patches(self.device, state["image"], self._layout, references)
-        if not self.is_even:
-            return cubes.kbr_shrink(
-                self.device, noisy, self._layout, matches, noise, self._penalty, _CORE_CUT
-            )
         scale = self._penalty.core_cut(modes=3) / (_CORE_CUT * noise)
         return cubes.kbr_update(self.device, noisy * scale, self._layout, matches, self._penalty) / scale
-
-
-class LocalPaperPrior(PaperPrior):
-    """Each cube has its own level of noise, as the rivals' patches have, with our means and taper."""
-
-    is_even = False
 
 
 class WithoutComponents(nlctf.Nlctf):
@@ -71,7 +59,7 @@ class WithoutPilot(nlctf.Nlctf):
     """It starts from the FBP, and matches on it."""
 
     def pilot(self):
-        with mock.patch.object(self, "_admm_step", return_value=0.0):
+        with mock.patch.object(nlctf, "_MOST_PILOT_STEPS", 0):
             return super().pilot()
 
 
@@ -83,7 +71,6 @@ class WithoutLightTv(nlctf.Nlctf):
 
 VARIANTS = {
     "paper-prior": PaperPrior,
-    "local-paper-prior": LocalPaperPrior,
     "without-components": WithoutComponents,
     "without-turns": WithoutTurns,
     "without-pilot": WithoutPilot,
