@@ -104,7 +104,9 @@ def report_cylinder(experiment: Experiment) -> None:
     below = holding_all_rays(scan.geometry, grid, scan.geometry.field_of_view_mm / 2)[0]
 
     def solve(method: str, **settings) -> nl.Reconstruction:
-        return run(experiment, given, method, slices=grid.depth - 2 * below, **settings)
+        with warnings.catch_warnings():  # the withheld rays cross the spare slices too
+            warnings.filterwarnings("ignore", "the scan covers only")
+            return run(experiment, given, method, slices=grid.depth - 2 * below, **settings)
 
     def errors(result: nl.Reconstruction) -> tuple[float, float]:
         return prediction_errors(withheld, result)

@@ -134,5 +134,12 @@ def cylinder(binning: int) -> nl.Scan:
         raise MissingData("NLCTF_TEST_DATA names no folder with cylinder/")
     lengths = {"source_to_origin_mm": 308.7, "source_to_detector_mm": 457.7, "detector_pitch_mm": 0.37}
     return nl.import_scan(
-        folder, kind="cone", axis_across=True, angles="0:3:357", binning=binning, find_offset=True, **lengths
+        folder,
+        kind="cone",
+        axis_across=True,
+        clockwise=True,
+        angles="0:3:357",
+        binning=binning,
+        find_offset=True,
+        **lengths,
     )
