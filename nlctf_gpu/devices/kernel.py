@@ -31,6 +31,7 @@ class Kernel:
     regions: tuple[int, ...] = ()
     on_chip: int = 0
     threads: int = 128
+    most_turns: int = 32  # the tasks of one block in one launch
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ _REGISTERS, _REGISTER_UNIT = 65536, 256  # of a multiprocessor, and the step in 
 _AMPLE_REGISTERS = 128  # of a thread
 _SCHEDULERS = 4  # each has a quarter of the registers
 _SCRATCH_SHARE = 16  # scratch takes at most the card's memory over this
-_MOST_TURNS, _LAUNCH_BYTES = 32, 4 * _KIB**2  # the tasks of one block in one launch, and their regions in sum
+_LAUNCH_BYTES = 4 * _KIB**2  # the regions of one block's tasks in one launch, in sum
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class LaunchPlan:
     @property
     def turns(self) -> int:
         """A block's tasks in one launch. A card that drives a display ends kernels that run for seconds."""
-        return max(min(_LAUNCH_BYTES // max(sum(self.region_bytes), 1), _MOST_TURNS), 1)
+        return max(min(_LAUNCH_BYTES // max(sum(self.region_bytes), 1), self.kernel.most_turns), 1)
 
     @property
     def source(self) -> str:

@@ -23,6 +23,7 @@ from .base import CM_PER_MM, Projector, path_in_one_view, rows_a_slice
 from .resampling import framed, sheared, widened, widening
 
 _MOST_CHANNELS = 4  # in one launch
+_MOST_TURNS = 2  # a task goes through every view or line, so many in one launch would take seconds
 _RUN = 256
 _SPARE_VALUES = 32  # the host reads whole registers
 STACK_KERNEL = Kernel("stack_pillars", (("TASK_PILLARS", _RUN),), threads=256)
@@ -42,7 +43,8 @@ class Blocks(NamedTuple):
         sizes = {"PILLARS": pillars, "WIDTH": self.width, "HEIGHT": self.height, "BAND": self.band}
         floats = (*regions, channels * self.height)
         constants = (("CHANNELS", channels), *sizes.items())
-        return Kernel(name, constants, tuple(4 * pillars * count for count in floats), len(regions), 256)
+        region_bytes = tuple(4 * pillars * count for count in floats)
+        return Kernel(name, constants, region_bytes, len(regions), 256, _MOST_TURNS)
 
     def tasks(self, shape: tuple[int, ...]) -> int:
         sides = (self.height, self.lines, self.width)

@@ -11,6 +11,8 @@ from nlctf_gpu.doctor import samples
 from nlctf_gpu.doctor.catalogue import default_builds
 from nlctf_gpu.priors.cubes import CubeLayout, kbr_kernel, match_kernel, shrink_kernel
 from nlctf_gpu.priors.tv import Coupling, step_kernel
+from nlctf_gpu.projection.cone import back_kernel, forward_kernel
+from nlctf_gpu.projection.helix import helix_kernel
 
 PAPER = samples.PAPER.layout
 TV_KERNEL = step_kernel(2, Coupling.JOINT)
@@ -65,6 +67,11 @@ def test_larger_tasks_make_shorter_launches():
     kernels = (TV_KERNEL, kbr_kernel(PAPER, 8), kbr_kernel(CubeLayout(16, 256, 80, 5), 32))
     small, paper, huge = (plan_launch(kernel, ARCHITECTURES["sm_86"]).turns for kernel in kernels)
     assert small > paper > huge == 1
+
+
+@pytest.mark.parametrize("kernel", [forward_kernel, back_kernel, helix_kernel])
+def test_a_cones_launches_are_short_though_one_channel_takes_little_memory(kernel):
+    assert plan_launch(kernel(1), ARCHITECTURES["sm_86"]).turns <= 2
 
 
 def test_a_block_that_has_a_multiprocessor_to_itself_is_wider():
