@@ -1,7 +1,7 @@
 """`nlctf demo`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 import typer
@@ -93,7 +93,9 @@ def _cone_scan(quick: bool, device: str) -> tuple[nl.Scan, nl.Reconstruction]:
     size = _QUICK_CONE_SIZE if quick else _FULL_CONE_SIZE
     chest, geometry = resolve_setup(None, None, size, None, None, rows=size)
     scan = nl.simulate(chest, geometry, bins_kev=_CONE_BIN_EDGES_KEV, device=device)
-    return scan, as_reconstructed(nl.true_images(chest, bins_kev=_CONE_BIN_EDGES_KEV), geometry)
+    return scan, as_reconstructed(
+        nl.true_images(cast(nl.MaterialMaps, chest), bins_kev=_CONE_BIN_EDGES_KEV), geometry
+    )
 
 
 def _over_slices(values: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from nlctf_gpu.viewer.reader import get_reader
 from tests.ellipsoids import cone
 
 VALUES = np.random.default_rng(0).random((9, 2, 6, 8), np.float32)
+MANIFEST = Path(nl.__file__).parent / "viewer/napari.yaml"
 HEIGHTS = 3 + 0.5 * np.arange(9)
 
 
@@ -81,14 +82,16 @@ def test_other_programs_files_are_left_to_other_plugins(tmp_path):
 
 
 def test_the_manifest_names_the_reader():
-    manifest = (Path(nl.__file__).parent / "viewer/napari.yaml").read_text()
-    assert f"python_name: {get_reader.__module__}:{get_reader.__name__}\n" in manifest
+    assert f"python_name: {get_reader.__module__}:{get_reader.__name__}\n" in MANIFEST.read_text()
 
 
 @pytest.mark.slow
 def test_napari_opens_maps_to_scale(tmp_path):
     components = pytest.importorskip("napari.components")
     nl.save(nl.MaterialMaps(VALUES, ("water", "I"), 0.25, slice_positions_mm=HEIGHTS), tmp_path / "a.h5")
+    npe2 = pytest.importorskip("npe2")
+    if "nlctf-gpu" not in (plugins := npe2.PluginManager.instance()):  # only a window looks for plugins
+        plugins.register(npe2.PluginManifest.from_file(MANIFEST))
     viewer = components.ViewerModel()
     _, iodine = viewer.open(tmp_path / "a.h5", plugin="nlctf-gpu")
     viewer.dims.set_point(0, 4.0)
