@@ -21,16 +21,18 @@ from ..support.arguments import MAX_CHANNELS, whole_number
 from ..support.arrays import Array, to_numpy
 from .base import Method, Problem, State
 from .components import ComponentSpace
-from .cube_options import CubeOptions, cube_layout
+from .cube_options import CubeOptions
 from .line_search import feed_back
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=3.0)
-VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=4, slice_stride=2)
+CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=2.6)
+# Patches with depth find fewer look-alikes, so their detail is spread over smaller coefficients.
+VOLUME_CUTS = Cuts(pixel=0.35, channel=0.4, member=0.55, core=1.6, depth=0.4)
+VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=6, slice_stride=2)
 # With `sweeps`: the core's cut, and the weight of the ranks against it.
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03
-_TV_STEPS = 10
+_TV_STEPS = 5  # each call goes on from the dual field of the one before
 _FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
 _PILOT_STEPS_FOR_RINGS = 12  # they are too faint for the tolerance, and matching would keep them
@@ -57,13 +59,14 @@ class NlctfOptions(CubeOptions):
 
     `sweeps` above 0 gives each cube that many rounds of the paper's full update, Eqs. 22 to 31.
 
-    `depth` is the slices of a patch in a volume. At 0 the method decides, and then also replaces those of
-    `patch`, `matches`, `window` and `stride` that are at their defaults by what suits patches with depth.
+    `depth` is the slices of a patch in a volume; at 0 the method decides. Patches with depth have a `patch`,
+    `matches`, `window` and `stride` of their own, which hold unless one of these four is changed.
     """
 
     patch: int = 7
-    matches: int = 39
+    matches: int = 31
     window: int = 144
+    stride: int = 6
     components: int = 0
     non_negative: bool = True
     sweeps: int = 0
@@ -77,14 +80,10 @@ class NlctfOptions(CubeOptions):
 
 
 def layout_of(options: NlctfOptions, grid: Grid) -> CubeLayout:
-    if grid.depth == 1 or options.sweeps:
-        return cube_layout(options, grid)
+    depth = 1 if options.sweeps else min(options.depth or VOLUME_CUBES.depth, grid.depth)
     given, usual = (CubeLayout(o.patch, o.matches + 1, o.window, o.stride) for o in (options, NlctfOptions()))
-    if options.depth:
-        layout = replace(given, depth=options.depth, slice_stride=(options.depth + 1) // 2)
-    else:
-        layout = replace(VOLUME_CUBES, **{k: v for k, v in vars(given).items() if v != getattr(usual, k)})
-    return layout.fitted(*grid.shape)
+    layout = VOLUME_CUBES if depth > 1 and given == usual else given
+    return replace(layout, depth=depth, slice_stride=(depth + 2) // 3).fitted(*grid.shape)
 
 
 class Nlctf(Method[NlctfOptions]):
@@ -176,7 +175,7 @@ class Nlctf(Method[NlctfOptions]):
         cubes = (self.device, noisy, self._layout, matches, self._sigma)
         if self.options.sweeps:
             return kbr_shrink(*cubes, KbrPenalty.balanced(_KBR_ALPHA, self.options.sweeps), _KBR_CUT)
-        return hosvd_shrink(*cubes, CUTS)
+        return hosvd_shrink(*cubes, VOLUME_CUTS if self._layout.depth > 1 else CUTS)
 
     def _admm_step(
         self,
