@@ -4,7 +4,9 @@ import argparse
 import itertools
 import json
 import os
+import statistics
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +17,8 @@ import numpy as np
 import nlctf_gpu as nl
 
 from . import vials
-from .speed.bench import at_most
+from .experiment import names_from
+from .speed.bench import TARGET_HEADER, at_most
 from .store import MissingData
 
 Rows = list[list[object]]
