@@ -121,7 +121,7 @@ def check_sinogram_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
 def _check_cone_shape(shape: tuple[int, ...], geometry: ConeBeam) -> None:
     if len(shape) == 4 and (shape[0], *shape[2:]) == (geometry.rows, geometry.views, geometry.detectors):
         return
-    hints = {
+    hints: dict[tuple[int, ...], str] = {
         (geometry.rows, geometry.views, geometry.detectors): "; for one channel, pass sinogram[:, None]",
         (geometry.views, geometry.rows, geometry.detectors): "; pass frames.transpose(1, 0, 2)[:, None]",
     }

@@ -28,7 +28,7 @@ def answer(device: Device, sizes: Sizes) -> Pair:
 
 def sample(device: Device, sizes: Sizes) -> np.ndarray:
     values = np.random.default_rng(12).uniform(0.5, 2, (5, sizes.channels, *_SHAPE))
-    line = Line(device, True, *map(device.asarray, values), rho=device.asarray(values[0, 0]))
+    line = Line(device, True, *map(device.asarray, (*values, values[0, 0])))
     residual = line.advance(sums := line.sums(line.direction))
     return np.stack([to_numpy(array) for array in (line.image, line.descent, line.turned(sums, residual))])
 
@@ -43,7 +43,8 @@ def turn_answer(device: Device, sizes: Sizes) -> Pair:
 
 def feedback_answer(device: Device, sizes: Sizes) -> Pair:
     noisy, clean, before = np.random.default_rng(14).uniform(0.5, 2, (3, sizes.channels, *_SHAPE))
-    *images, sums = feed_back(device, *map(device.asarray, (noisy, clean, before, noisy[0])), momentum=0.5)
+    given = [device.asarray(array) for array in (noisy, clean, before, noisy[0])]
+    *images, sums = feed_back(device, given[0], given[1], given[2], given[3], momentum=0.5)
     moved = ((clean - before) ** 2 * noisy[0]).sum()
     expected = np.stack([noisy - clean, 2.5 * clean - 0.5 * before - noisy])
     return np.stack([to_numpy(image) for image in images]) * to_numpy(sums).sum() / moved, expected

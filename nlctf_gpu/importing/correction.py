@@ -146,7 +146,7 @@ class Corrector:
             return np.where(load < 0.99, 1 - load, np.nan)  # m = n / (1 + n t)
         from scipy.special import lambertw
 
-        possible = load < 1 / np.e
+        possible = load < np.exp(-1)
         return np.where(possible, np.exp(lambertw(-np.where(possible, load, 0)).real), np.nan)  # m = n e^-nt
 
 

@@ -42,7 +42,8 @@ class NonLocalTensorRpca(SplitMethod[NlTRpcaOptions]):
         self._penalty = KbrPenalty.balanced(options.alpha, options.sweeps)
 
     def denoise(self, noisy: Array, noise: Array, state: State, iteration: int) -> Array:
-        references = reference_positions(*self.problem.system.grid.shape, self._layout, iteration, self.xp)
+        rows, columns = noisy.shape[1:]
+        references = reference_positions(rows, columns, self._layout, iteration, self.xp)
         matches = match_patches(self.device, state["image"], self._layout, references)
         scales = self._penalty.core_cut(modes=4) / (self.options.threshold * noise)
         return kbr_of_groups(self.device, noisy, self._layout, matches, scales, self._penalty)

@@ -59,7 +59,7 @@ class NlctfPaper(Method[NlctfPaperOptions]):
         grid = problem.system.grid
         self._sart = SartPass(problem.system, problem.sinogram, problem.valid, SartOptions())
         self._layout = cube_layout(options, grid)
-        self._references = reference_positions(*grid.shape, self._layout, xp=self.xp)
+        self._references = reference_positions(grid.rows, grid.columns, self._layout, xp=self.xp)
         self._penalty = penalty_of(options)
         self._scales = options.noise_level / (problem.image_noise * problem.strength)
         self._normaliser = problem.by_channel(self._scales)

@@ -42,8 +42,7 @@ class CubeMatchingFrame(SplitMethod[SscmfOptions]):
         self._filter = CollaborativeFilter(self.device, layout, min(options.depth, len(problem.sinogram)))
 
     def denoise(self, noisy: Array, noise: Array, state: State, iteration: int) -> Array:
-        references = reference_positions(
-            *self.problem.system.grid.shape, self._filter.layout, iteration, self.xp
-        )
+        rows, columns = noisy.shape[1:]
+        references = reference_positions(rows, columns, self._filter.layout, iteration, self.xp)
         basic = self._filter.threshold(noisy, references, self.options.threshold * noise)
         return self._filter.wiener(noisy, basic, references, _WIENER_NOISE * noise)

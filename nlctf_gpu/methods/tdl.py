@@ -58,7 +58,8 @@ class TensorDictionary(SplitMethod[TdlOptionsT]):
         return state
 
     def denoise(self, noisy: Array, noise: Array, state: State, iteration: int) -> Array:
-        positions = reference_positions(*self.problem.system.grid.shape, self._layout, iteration, self.xp)
+        rows, columns = noisy.shape[1:]
+        positions = reference_positions(rows, columns, self._layout, iteration, self.xp)
         cuts = self.options.threshold * noise
         return code_patches(
             self.device, noisy, positions, state["dictionary"], self.options.sparsity, cuts
