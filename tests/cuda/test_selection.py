@@ -8,6 +8,7 @@ import pytest
 
 import nlctf_gpu as nl
 from nlctf_gpu.devices import driver, select_device, visible_gpus
+from nlctf_gpu.devices.kernel import kernel_files
 from nlctf_gpu.doctor import findings, samples, selfcheck
 from nlctf_gpu.doctor.catalogue import CATALOGUE
 from nlctf_gpu.doctor.selfcheck import checked_device
@@ -101,7 +102,9 @@ def few_kernels(monkeypatch):
 
 
 def break_ranking(machine):
-    machine.edit_source = lambda source: source.replace("shortlist[other] < key", "shortlist[other] > key")
+    right = "shortlist.keys[other] < key"
+    assert right in kernel_files()["nearest.h"].read_text()
+    machine.edit_source = lambda source: source.replace(right, right.replace("<", ">"))
 
 
 @pytest.mark.slow
