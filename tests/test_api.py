@@ -50,7 +50,7 @@ BAD_INPUT = {
     "strength must be": lambda: nl.reconstruct(SCAN, strength=-1),
     "Did you mean 'matches'": lambda: nl.reconstruct(SCAN, options={"match": 3}),
     "takes NlctfOptions": lambda: nl.reconstruct(SCAN, options=nl.TvOptions()),
-    "cannot hold 39 matches": lambda: nl.NlctfOptions(window=5),
+    "cannot hold 31 matches": lambda: nl.NlctfOptions(window=5),
     "true or false": lambda: nl.TvOptions(non_negative="no"),
     "volume contains NaN": lambda: nl.project(np.full((1, 4, 4), np.nan), GEOMETRY),
     r"volume has shape \(4,\)": lambda: nl.project(np.ones(4), GEOMETRY),

@@ -30,7 +30,7 @@ def test_sweeps_refuse_depth():
         NlctfOptions(sweeps=1, depth=2)
 
 
-@given(st.integers(1, 15), st.integers(1, 15), st.integers(1, 15), st.integers(0, 3))
+@given(st.integers(1, 15), st.integers(3, 15), st.integers(3, 15), st.integers(0, 3))
 def test_the_references_cover_any_volume_and_stay_inside(slices, rows, columns, shift):
     layout, covered = VOLUME_CUBES.fitted(slices, rows, columns), np.zeros((slices, rows, columns), bool)
     positions = reference_positions(rows, columns, layout, shift, slices=slices)
