@@ -13,11 +13,13 @@ from ..datatypes.scan import Scan
 from ..errors import InputError, InputWarning
 from ..methods import METHODS
 from ..methods.nlctf import NlctfOptions
+from ..priors.turned import POSITION_BITS
 from ..support.arguments import MAX_SLICE_VALUES
 from .settings import Settings
 from .slabs import Slab, Volume
 
 _WORKING_SINOGRAMS = 8
+_MOST_VOXELS = 3 * 2**POSITION_BITS // 4  # that can be matched, less the margin that a wide object adds
 _MOST_COMPONENTS = 32  # more channels than this are held only as sinograms, and in the result
 
 
@@ -94,7 +96,8 @@ class Plan:
         return 4 * (images * pixels + sinograms * rays)
 
     def _bytes_if_allowed(self, slab: Slab) -> float:
-        is_allowed = self.channels * max(self.values(slab)) <= MAX_SLICE_VALUES
+        pixels, rays = self.values(slab)
+        is_allowed = self.channels * max(pixels, rays) <= MAX_SLICE_VALUES and pixels <= _MOST_VOXELS
         return self.working_bytes(slab) if is_allowed else math.inf
 
     def placed(self, part: int, result: Reconstruction) -> Reconstruction:

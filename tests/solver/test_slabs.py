@@ -203,3 +203,8 @@ def test_the_samples_of_a_long_helix_are_a_few_whole_turns_from_all_along_it():
         np.testing.assert_array_equal(sample.sinogram[0, :, 0], numbers)
         np.testing.assert_array_equal(sample.valid[:, 0], numbers % 7 > 0)
         np.testing.assert_allclose(sample.geometry.angles_deg, 30 * numbers)
+
+
+def test_with_memory_to_spare_a_slab_still_has_no_more_voxels_than_can_be_matched():
+    plan = Plan(cone(1024, 320, 8, row_pitch_mm=0.02), 320, 1, Settings(slice_mm=0.01))
+    assert 2**26 < plan.values(plan.largest_slab())[0] <= 2**28
