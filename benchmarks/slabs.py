@@ -105,7 +105,7 @@ def _write(kind: str, size: int, slices: int, most_slices: int, path: Path) -> l
 
 def _settings(method: str, kind: str, size: int, slices: int) -> dict:
     chosen = {"method": method, "size": size, "pixel_mm": _WIDTH_MM / size, "slice_mm": _WIDTH_MM / size}
-    return chosen | ({"options": {"depth": 5}} if kind == "stack" else {"slices": slices})
+    return chosen | ({"options": {"depth": 6}} if kind == "stack" else {"slices": slices})
 
 
 def _seams(experiment: Experiment, kind: str, size: int, thickness: int) -> list[str]:
