@@ -63,7 +63,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Work:
-    """One pass over a slice or a cone. `bytes` counts each array once, as if the cache held all that is reused."""
+    """One pass over the data. `bytes` counts each array once, as if the cache held all that is reused."""
 
     tasks: int
     each: Cost
