@@ -83,6 +83,8 @@ def layout_of(options: NlctfOptions, grid: Grid) -> CubeLayout:
     depth = 1 if options.sweeps else min(options.depth or VOLUME_CUBES.depth, grid.depth)
     given, usual = (CubeLayout(o.patch, o.matches + 1, o.window, o.stride) for o in (options, NlctfOptions()))
     layout = VOLUME_CUBES if depth > 1 and given == usual else given
+    if layout.stride == usual.stride:  # smaller patches must still overlap
+        layout = replace(layout, stride=min(layout.stride, max(layout.patch - 1, 1)))
     return replace(layout, depth=depth, slice_stride=(depth + 2) // 3).fitted(*grid.shape)
 
 
