@@ -127,7 +127,10 @@ def report_cylinder(experiment: Experiment) -> None:
     )
     volumes = {name: result.volume for name, result in results.items()}
     volumes["nlctf, all views"] = run(experiment, scan, "nlctf").volume
-    experiment.picture("cylinder", three_planes(volumes, 0, float(np.percentile(volumes["nlctf"], 99))))
+    highest = float(np.percentile(volumes["nlctf"], 99))
+    experiment.picture(
+        "cylinder", three_planes(volumes, 0, highest, place=0.3)
+    )  # its middle is a solid floor
 
 
 def prediction_errors(withheld: nl.Scan, result: nl.Reconstruction) -> tuple[float, float]:
@@ -144,13 +147,13 @@ def prediction_errors(withheld: nl.Scan, result: nl.Reconstruction) -> tuple[flo
 
 
 def three_planes(volumes: dict[str, np.ndarray], lowest: float, highest: float, place: float = 0.5) -> Figure:
-    """The first channel's middle slice, and the upright planes at that share of its rows and columns."""
+    """The first channel's planes at that share of its slices, rows and columns."""
     slices, _, size, _ = max(volume.shape for volume in volumes.values())
     figure = Figure(figsize=(3.2 * len(volumes), 3.2 * (1 + 2 * slices / size) + 0.5), layout="constrained")
     axes = figure.subplots(3, len(volumes), height_ratios=[size, slices, slices], squeeze=False)
     for column, (name, volume) in zip(axes.T, volumes.items(), strict=True):
         at = int(place * size)
-        planes = (volume[len(volume) // 2, 0], volume[::-1, 0, at], volume[::-1, 0, :, at])
+        planes = (volume[int(place * len(volume)), 0], volume[::-1, 0, at], volume[::-1, 0, :, at])
         for axis, plane in zip(column, planes, strict=True):
             axis.imshow(plane, cmap="gray", vmin=lowest, vmax=highest)
             axis.set_axis_off()
