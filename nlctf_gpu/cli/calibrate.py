@@ -25,7 +25,7 @@ def calibrate(
         ),
     ] = None,
     phantom: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Material maps of all that was scanned, for --region.")
+        Path | None, typer.Option(metavar="FILE", help="Maps of all that was scanned, in place of --region.")
     ] = None,
     size: choices.Size = None,
     pixel_mm: choices.PixelMm = None,
