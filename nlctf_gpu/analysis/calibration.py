@@ -159,7 +159,9 @@ class _Fitter:
     def _fbp(self, sinogram: np.ndarray, shape: tuple[int, ...], pixel_mm: float) -> np.ndarray:
         device, geometry = checked_device(self._device), self.scan.geometry
         with device.active():
-            return to_numpy(Fbp(device, geometry, Grid(*shape, pixel_mm))(device.asarray(sinogram), "cosine"))
+            return to_numpy(
+                Fbp(device, geometry, Grid(shape[0], shape[1], pixel_mm))(device.asarray(sinogram), "cosine")
+            )
 
 
 def _in_few_channels(rays: KnownRays) -> KnownRays:
@@ -239,7 +241,7 @@ def _tried(
     except InputError as error:
         return replace(calibration, metadata=calibration.metadata | {"not tried": str(error)})
     table = region_table(maps, masks)
-    return replace(calibration, known=known, measured=table.means, errors=table.errors)
+    return replace(calibration, known=known, measured=table.means, errors=np.asarray(table.errors))
 
 
 def _warn_of_poor_fit(calibration: Calibration, model: ForwardModel) -> None:

@@ -21,7 +21,7 @@ class GrownPhantom:
     def __init__(self, image: np.ndarray, masks: Sequence[np.ndarray], contents: np.ndarray) -> None:
         from scipy.ndimage import distance_transform_edt
 
-        labels = _grown(image, masks, contents.any(axis=1))
+        labels = _grown(image, masks, contents.max(axis=1) > 0)
         contents = np.vstack([np.zeros(contents.shape[1]), contents])
         self._contents, self._own = contents, contents[labels]
         nearest, other = np.full(labels.shape, _BAND + 1e-6), labels.copy()

@@ -69,7 +69,8 @@ def calibrate(
         with open_maps(phantom) as maps:
             known, units = fitting.slice_of_phantom(maps.read(), reader.geometry, reader.slices, index), None
     else:
-        grid = resolve_grid(rays.geometry, choices.parse_size(size), pixel_mm)
+        sides: Any = choices.parse_size(size)
+        grid = resolve_grid(rays.geometry, sides, pixel_mm)
         known, units = parse_regions(regions or (), grid.shape)
     calibration = fitting.calibrate(rays, known, pixel_mm=pixel_mm, units=units, device=device or "auto")
     write_calibration(calibration, output, overwrite=overwrite, inputs=inputs)

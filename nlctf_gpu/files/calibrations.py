@@ -26,7 +26,7 @@ def read_calibration(path: PathLike) -> Calibration:
             holds = hdf5.HOLDS.get(kind, "has no /spectra")
             raise InputError(f"{path} {holds}, and a calibration is needed; `nlctf calibrate` makes one")
         return Calibration(
-            **{name: hdf5.read(hdf5.dataset(file, name)) for name in _ARRAYS},  # type: ignore[arg-type]
+            **{name: hdf5.read(hdf5.dataset(file, name)) for name in _ARRAYS},
             materials=read_texts(file["known"], "materials"),
             units=read_texts(file["known"], "units"),
             bins_kev=hdf5.read_optional(file, "bins_kev"),

@@ -30,7 +30,7 @@ class RayModel:
         tile = dict(self._kernel.constants)["TILE"]
         shares = np.where(model.shares < _LEAST_SHARE, 0.0, model.shares)
         shares = np.pad(shares, ((0, -self.channels % tile), (0, 0))).reshape(-1, tile, len(model.table))
-        lit = shares.any(axis=1)
+        lit = shares.max(axis=1) > 0
         bands = np.stack([lit.argmax(axis=1), lit.shape[1] - lit[:, ::-1].argmax(axis=1)], axis=1)
         self._bands = device.xp.asarray(bands.astype(np.int32))
         self._shares, self._table = device.asarray(shares.swapaxes(1, 2)), device.asarray(model.table)
