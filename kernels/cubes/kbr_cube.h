@@ -72,14 +72,16 @@ INLINE void update_cube(float* cube, int sweeps, Penalty penalty, Matrices& m, O
             d = analyse(other(d), d, mode, factor_of(m.factors, mode), extent(d, mode));
         threshold_core(core, d.values, penalty);
         if (sweep == sweeps - 1) last_core(core);
+        Tensor t = whole_cube(core);  // without the empty channels at its end, which are most
+        t.channels = larger(rows_in_use(core, CHANNELS, CUBE_LENGTH / CHANNELS), 1);
         KEEP_ROLLED for (int mode = 0; mode < 3; ++mode) {
-            unfolding_product(m.square, whole_cube(core), d.values, mode);
+            unfolding_product(m.square, mode == CHANNEL_MODE ? whole_cube(core) : t, d.values, mode);
             rotate_factor(factor_of(m.factors, mode), extent(d, mode), penalty, m);
             if (mode < 2) d = analyse(other(d), d, mode, m.spare, extent(d, mode));
         }
-        Tensor t = whole_cube(core);  // Eq. 29, which ends in `cube`
-        KEEP_ROLLED for (int mode = 0; mode < 3; ++mode)
-            t = synthesise(other(t), t, mode, factor_of(m.factors, mode), extent(t, mode), m.square);
+        t = synthesise(cube, t, PIXEL_MODE, factor_of(m.factors, PIXEL_MODE), PIXELS, m.square);  // Eq. 29
+        t = synthesise(spare, t, MEMBER_MODE, factor_of(m.factors, MEMBER_MODE), MEMBERS, m.square);
+        mode_product(cube, t, CHANNEL_MODE, CHANNELS, factor_of(m.factors, CHANNEL_MODE), padded(CHANNELS), 1);
         if (sweep == sweeps - 1) break;  // M and Z only reach the result through the next sweep
 
         KEEP_ROLLED for (int mode = 0; mode < 3; ++mode) {
