@@ -35,8 +35,10 @@ def tv_sample(device: Device, sizes: Sizes) -> np.ndarray:
     for shape in (5, 19), (3, 9, 5):
         image = denoised = device.asarray(random.standard_normal((sizes.channels, *shape)))
         for coupling, steps in (Coupling.NUCLEAR, 3), (Coupling.SEPARATE, 1):
-            settings = {"coupling": coupling, "steps": steps, "slice_ratio": _SLICE_RATIO}
-            denoised = denoise_tv(device, denoised, 0.3, zero_dual(device, image.shape), **settings)
+            dual = zero_dual(device, image.shape)
+            denoised = denoise_tv(
+                device, denoised, 0.3, dual, coupling=coupling, steps=steps, slice_ratio=_SLICE_RATIO
+            )
         removed.append(image - denoised)
     return joined(removed)
 

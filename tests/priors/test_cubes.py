@@ -131,6 +131,7 @@ def test_shrinking_a_volume_at_full_size():
     )
 
 
+@pytest.mark.slow
 @given(st.integers(3, 6), st.integers(5, 9), st.integers(5, 9), st.integers(1, 3))
 def test_any_small_volume(slices, rows, columns, slice_stride):
     volume, layout = (
