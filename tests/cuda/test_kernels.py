@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from nlctf_gpu.devices import select_device
-from nlctf_gpu.devices.kernel import KERNEL_FOLDER
+from nlctf_gpu.devices.kernel import KERNEL_FOLDER, kernel_source
 from nlctf_gpu.doctor.catalogue import CATALOGUE
 from nlctf_gpu.doctor.findings import against_answer, against_device, examine_gpu, relative_error
 from nlctf_gpu.doctor.samples import (
@@ -126,14 +126,15 @@ def test_the_default_window_is_searched_on_the_smallest_chip(machine):
         ("hosvd_shrink", " * arch<PATCH>(pixel - y * PATCH)", ""),
         ("hosvd_shrink", "depth_cut * sigma", "0.0f"),
         ("tv_step", "step * slice_ratio", "0.0f"),
-        ("tv_image", "slice_ratio * difference", "difference"),
+        ("tv_image", "1.0f : slice_ratio", "1.0f : 1.0f"),
         ("edge_weights", "share * slice_ratio * slice_ratio", "share"),
         ("describe_patches", "* mean_share", "* 0.0f"),
-        ("match_turned", "level < LEVELS", "level < 1"),
+        ("match_turned", "MIRROR_COLUMNS ? -1.0f", "MIRROR_COLUMNS ? 1.0f"),
     ],
 )
 @pytest.mark.slow
 def test_the_known_answers_see_a_fault(machine, kernel, old, new):
+    assert old in kernel_source(CATALOGUE[kernel].builds(1)[0], "cuda")
     machine.edit_source = lambda source: source.replace(old, new)
     assert not against_answer(kernel, select_device("cuda"), TINY).passed
 

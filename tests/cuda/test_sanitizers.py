@@ -56,8 +56,8 @@ def test_a_missing_barrier_is_a_race_and_a_wrong_answer(machine):
 
 @pytest.mark.slow
 def test_a_race_is_seen_after_a_warp_has_read_the_float_beside_it(machine):
-    plant(machine, "if (is_leader()) values[count] = value;", "if (is_leader()) x[0] = value;")
-    with pytest.raises(KernelFault, match=r"data race: .*deflation\.h"):
+    plant(machine, "splat(mean))", "splat(means[channel]))")
+    with pytest.raises(KernelFault, match=r"data race: read at .*alignment\.h.* after write"):
         run_sample(machine, "hosvd_shrink", Harness())
 
 
