@@ -102,10 +102,10 @@ def test_the_papers_cube_gives_the_same_bits_from_scratch_as_from_shared_memory(
         ("sm_75", Harness("address")),
         ("sm_86", Harness(poison=0x7F, backwards=True)),
     ):
-        device = select_device("cuda")
+        device, first = select_device("cuda"), len(machine.launches)
         with device.active():
             results.append(to_numpy(CATALOGUE["hosvd_shrink"].sample.run(device, ONE_PAPER_CUBE)))
-        scratch_bytes.append(machine.launches[-1].scratch_bytes)
+        scratch_bytes.append(machine.launches[first].scratch_bytes)
     assert scratch_bytes[0] > scratch_bytes[1]
     assert results[0].any()
     np.testing.assert_array_equal(*results)
@@ -143,7 +143,7 @@ def test_the_known_answers_see_a_fault(machine, kernel, old, new):
 def test_thirteen_channels_run_from_scratch(machine):
     finding = against_answer("hosvd_shrink", select_device("cuda"), replace(ONE_PAPER_CUBE, channels=13))
     assert finding.passed, finding
-    assert machine.launches[-1].scratch_bytes >= 2 * 4 * 36 * 13 * 51
+    assert machine.launches[0].scratch_bytes >= 2 * 4 * 36 * 13 * 51
 
 
 @pytest.mark.gpu
