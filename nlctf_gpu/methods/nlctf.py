@@ -91,11 +91,11 @@ def layout_of(options: NlctfOptions, grid: Grid) -> CubeLayout:
 class Nlctf(Method[NlctfOptions]):
     options_type = NlctfOptions
     iterations = 12
-    tolerance = 0.04
+    tolerance = 0.03
     fewest_iterations = 4  # two on each matching
     schedule = Schedule(
-        pilot_tv=AdaptiveTv(flat=1.6, sharp=0.15, edge=0.5, ringing=0.5),
-        light_tv=AdaptiveTv(flat=0.35, sharp=0.0, edge=0.15, ringing=0.5),
+        pilot_tv=AdaptiveTv(flat=1.6, sharp=0.15, edge=0.5, ringing=0.15),
+        light_tv=AdaptiveTv(flat=0.35, sharp=0.0, edge=0.15, ringing=0.18),
         pilot_pace=3.0,
         momentum=0.5,
     )

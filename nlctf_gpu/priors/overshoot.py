@@ -10,7 +10,7 @@ from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 
-_NEIGHBOURS_SHARE = 1 / 8  # in the mean of a linear interpolation over a pixel
+_NEIGHBOURS_SHARE = 0.1  # in a pixel's mean of a linear interpolation: 1/8 along an axis, less across
 
 
 def overshoot_kernel(axes: int) -> Kernel:
