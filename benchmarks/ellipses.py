@@ -149,7 +149,7 @@ def _attenuation(bins_kev: tuple) -> np.ndarray:
 
 
 @cache
-def _densities(size: int, parts: tuple[Ellipse, ...]) -> np.ndarray:
+def _densities(size: int, parts: tuple[Ellipse, ...] = TRUNK) -> np.ndarray:
     return sum(np.multiply.outer(np.subtract(e.made_of, e.within), e.coverage(size)) for e in parts)
 
 

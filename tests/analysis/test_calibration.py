@@ -60,6 +60,7 @@ def test_a_wrong_label_gives_a_warning():
         nl.calibrate(phantom_scan(size=48), regions)
 
 
+@pytest.mark.slow
 def test_it_is_saved_whole_and_refuses_other_channels(calibration, tmp_path):
     nl.save(calibration, tmp_path / "scanner.h5")
     loaded = nl.load(tmp_path / "scanner.h5")

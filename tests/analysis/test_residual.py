@@ -87,6 +87,7 @@ def test_another_scan_is_refused(discs, record, cause):
         residual(nl.Reconstruction(image_of(discs), PIXEL_MM, **record), scan)
 
 
+@pytest.mark.slow
 def test_the_command_knows_its_scan_from_another_draw_of_the_noise():
     for seed in (0, 1):
         nl.save(noisy(disc_sinogram(GEOMETRY, [BODY], channels=1), seed=seed), f"scan{seed}.h5")

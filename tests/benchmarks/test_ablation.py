@@ -21,6 +21,7 @@ def test_each_variant_denoises_and_is_not_the_default(variant, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:the best strength")
+@pytest.mark.slow
 def test_the_table_sets_each_row_beside_tv_and_the_paper(tmp_path, monkeypatch):
     monkeypatch.setenv("NLCTF_BENCHMARK_RESULTS", str(tmp_path))
     monkeypatch.setitem(ablation.ROWS, "priors", ablation.ROWS["priors"][:2])

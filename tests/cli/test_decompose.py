@@ -75,6 +75,7 @@ def test_mistakes_are_named_and_write_nothing(phantom, tmp_path, arguments, caus
     assert sorted(path.name for path in tmp_path.iterdir()) == ["bare.h5", "in.h5"]
 
 
+@pytest.mark.slow
 def test_it_finds_the_vials_beside_the_measured_mouse(real_data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rows = [",".join([name, *map(str, values)]) for name, values in cases.MOUSE_BASIS.items()]

@@ -4,6 +4,7 @@ import nlctf_gpu as nl
 from tests.commands import nlctf
 
 
+@pytest.mark.slow
 def test_the_quick_demo_beats_fbp_and_keeps_its_files(tmp_path):
     folder = tmp_path / "new" / "demo"
     code, out, _ = nlctf("demo", "--quick", "-o", folder)

@@ -41,6 +41,7 @@ def test_astras_pair_is_close_to_ours_on_any_voxels(cuda, cpu, grid):
 
 
 @pytest.mark.parametrize(("way", "fault"), [("forward", np.flipud), ("back", lambda values: 1.05 * values)])
+@pytest.mark.slow
 def test_the_self_check_sees_a_wrong_3d_pair(machine, cpu, monkeypatch, way, fault):
     right = getattr(astra_3d, way)
     monkeypatch.setattr(astra_3d, way, lambda given, *rest: right(fault(given), *rest))

@@ -53,6 +53,7 @@ def test_auto_leaves_astra_for_a_grid_whose_corners_reach_the_source(machine):
 
 
 @pytest.mark.parametrize(("choice", "pair"), [("auto", "builtin"), ("astra", "astra")])
+@pytest.mark.slow
 def test_ordered_subsets_go_to_astra_only_when_it_is_named(machine, choice, pair):
     device, geometry = select_device("cuda"), fan(12, np.arange(0, 360, 30.0))
     with device.active(), closing(System(device, geometry, Grid(8, 8, 1.0), choice)) as system:

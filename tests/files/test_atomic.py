@@ -93,6 +93,7 @@ for write, data, name in jobs:
 """
 
 
+@pytest.mark.slow
 def test_a_write_that_really_fails_at_any_point_is_reported_and_leaves_nothing(tmp_path):
     (folder := tmp_path / "out").mkdir()
     done = subprocess.run([sys.executable, "-Bc", OUT_OF_ROOM], cwd=folder, capture_output=True, text=True)

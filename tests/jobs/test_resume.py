@@ -66,6 +66,7 @@ def stopped(tmp_path):
 
 @settings(max_examples=6)
 @given(st.sampled_from(["sart", "tv"]), st.lists(st.integers(1, 3), min_size=1, max_size=3))
+@pytest.mark.slow
 def test_no_step_is_repeated_wherever_the_run_stops(method, stops):
     chosen = {"method": method, "iterations": 5}
     with tempfile.TemporaryDirectory() as name:

@@ -24,6 +24,7 @@ def error(method, **settings):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_one_thread_and_two_give_the_same_bits_and_the_record_repeats_them(method, monkeypatch):
     monkeypatch.setenv("NLCTF_THREADS", "1")
     first = nl.reconstruct(SCAN, method, size=26, iterations=2, strength=1.2, device="cpu")
@@ -92,6 +93,7 @@ def test_tv_reaches_the_minimum_that_lbfgs_finds():
     assert np.linalg.norm(result.volume.ravel() - best) < 0.04 * np.linalg.norm(best)
 
 
+@pytest.mark.slow
 def test_nlctf_paper_follows_algorithm_one():
     options = nl.NlctfPaperOptions(patch=3, matches=6, window=9, stride=2)
     result = nl.reconstruct(SCAN, "nlctf-paper", size=13, iterations=2, options=options)

@@ -23,6 +23,7 @@ def thorax():
     return nl.simulate(phantom, photons=4e3), nl.true_images(phantom).volume
 
 
+@pytest.mark.slow
 def test_it_is_well_ahead_of_tv_and_tnv_on_the_thorax(thorax):
     scan, truth = thorax
     ours = nl.reconstruct(scan)
@@ -72,6 +73,7 @@ def test_noise_alone_adds_no_component_and_a_blob_adds_its_own():
     assert found @ [0.6, 0, -0.8, 0, 0] > 0.95
 
 
+@pytest.mark.slow
 def test_a_k_edge_is_found_at_an_eighth_of_the_papers_photons():
     """In this draw its blob stands seven standard deviations high."""
     case = cases.k_edge(256, seed=0)
@@ -103,6 +105,7 @@ def test_weights_that_span_orders_of_magnitude_still_converge():
     assert np.abs(result.volume[0, flat] / 2 - 1).mean() < 0.02
 
 
+@pytest.mark.slow
 def test_the_quail_at_every_sixth_view(real_data):
     case = cases.quail(every=6)
     full = nl.reconstruct(case.ideal, "fbp", **case.grid).volume

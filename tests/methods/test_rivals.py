@@ -38,6 +38,7 @@ def roughness(volume):
 
 
 @each_method
+@pytest.mark.slow
 def test_defaults_remove_most_of_the_noise_and_record_their_time(method):
     scan = disc_scan(48)
     result, direct = nl.reconstruct(scan, method), nl.reconstruct(scan, "fbp")
@@ -49,6 +50,7 @@ def test_defaults_remove_most_of_the_noise_and_record_their_time(method):
 
 
 @each_method
+@pytest.mark.slow
 def test_strength_smooths_and_may_be_extreme(method):
     weak, usual, strong, extreme = (
         small_run(disc_scan(), method, strength=strength).volume for strength in (1e-6, 1, 3, 1e6)
@@ -62,6 +64,7 @@ def test_negative_values_appear_only_on_request(method):
     assert free.volume.min() < 0 <= small_run(disc_scan(), method).volume.min()
 
 
+@pytest.mark.slow
 def test_the_rank_term_lowers_the_rank_and_without_it_tv_lr_is_tv():
     scan, run = disc_scan(), {"iterations": 80}
     tv = nl.reconstruct(scan, "tv", options={"weight": 0.4}, **run).volume

@@ -20,6 +20,7 @@ def assert_agrees(image, layout, every=1):
 
 
 @pytest.mark.parametrize("channels", [1, 8, 32])
+@pytest.mark.slow
 def test_the_papers_sizes_in_the_middle_and_at_the_borders(channels):
     # Whole numbers make the distances exact in float32, so the order must be the same.
     assert_agrees(np.random.default_rng(channels).integers(0, 30, (channels, 97, 104)), PAPER, every=19)

@@ -50,11 +50,13 @@ def assert_nearest(guide, layout, every=1):
         assert all(ours <= 1.0001 * d + 1e-4 for ours, d in zip(distances[chosen], rivals, strict=False))
 
 
+@pytest.mark.slow
 def test_the_default_sizes_on_a_bright_background():
     guide = np.random.default_rng(0).normal(50, 1, (2, 156, 167)).astype(np.float32)
     assert_nearest(guide, DEFAULT, every=350)
 
 
+@pytest.mark.slow
 def test_little_is_lost_in_the_first_round_at_edges():
     plane = gaussian_filter(disc_image(160, 22 / 160), 0.7)
     guide = CPU.asarray(np.stack([plane, plane**2]) + np.random.default_rng(0).normal(0, 0.002, plane.shape))
