@@ -17,6 +17,7 @@ from .screening import view_order
 _BLOCKS = 16  # of views
 _FEWEST_ELEMENTS = 16
 _OCTAVES = 3
+_SLACK = 2.0  # the first estimate takes up some of the object, which the fit must be free to put back
 _CHANCE = 4.0  # standard deviations
 
 
@@ -111,7 +112,7 @@ def first_gains(
     offsets, free = strays, None
     if spreads.any():
         rough, freedom = rough_offsets(blocks - strays[..., None, :], spreads, variances)
-        offsets, free = strays + rough, (spreads * freedom)[..., None, :]
+        offsets, free = strays + rough, (_SLACK * spreads * freedom)[..., None, :]
     elif not strays.any():
         return None
     return Gains(offsets[..., None, :].astype(np.float32), free, int(np.count_nonzero(strays)))

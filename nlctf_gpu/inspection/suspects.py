@@ -25,9 +25,10 @@ def sudden_readings(sinogram: np.ndarray, noise: NoiseModel, reaches: np.ndarray
     reach = int(np.ceil(min(np.quantile(reaches, 0.9), detectors))) + 1
     scores = noise.stabilised(sinogram).reshape(channels, -1, views, detectors)
     jumps = np.diff(scores, axis=2)
-    jumps = np.abs(jumps, out=jumps)
     jumps[:, :, reaches > reach] = 0.0
-    spikes, stretches = _lone_spikes(scores, jumps > _CHANCE + 1, reach), _stretches(jumps, reach)
+    shifts = _run_means(jumps)
+    jumps = np.abs(jumps, out=jumps)
+    spikes, stretches = _lone_spikes(scores, jumps > _CHANCE + 1, reach), _stretches(jumps, shifts, reach)
     found = [each for each in (spikes, stretches) if each is not None]
     if spikes is not None:  # one spike can vouch for another, until it is gone
         scores = np.where(spikes, (np.roll(scores, 2, axis=-1) + np.roll(scores, -2, axis=-1)) / 2, scores)
@@ -47,6 +48,12 @@ def _lone_spikes(scores: np.ndarray, has_jumped: np.ndarray, reach: int) -> np.n
         places = np.array([lines, pairs + (side < 0), elements])
         heights = _peak_heights(scores, *places)
         surplus = abs(heights) - _CHANCE
+        if len(scores) > 1:  # nothing in the object shows strongly in one channel and not in the next
+            strong = places[:, surplus > 3 * _CHANCE]
+            line = np.where(strong[0] < rows, strong[0] + rows, strong[0] - rows)
+            own = abs(heights[surplus > 3 * _CHANCE])
+            alone = abs(_peak_heights(scores, line, *strong[1:])) < 0.1 * own - 1
+            doubted.append(strong[:, alone])
         for later in (side, 2 * side):  # a very thin wire may slip between two rays in one view
             keep = surplus > 0
             places, heights, surplus = places[:, keep], heights[keep], surplus[keep]
@@ -90,20 +97,30 @@ def _peak_heights(scores: np.ndarray, line: np.ndarray, view: np.ndarray, elemen
     return here - np.clip(here, np.minimum(left, right), np.maximum(left, right))
 
 
-def _stretches(jumps: np.ndarray, reach: int) -> np.ndarray | None:
-    """Where a run of elements jumps far more than it does in the views around, up to its next such jump."""
+def _run_means(values: np.ndarray) -> np.ndarray:
+    runs = values[..., : values.shape[-1] // _RUN * _RUN].reshape(*values.shape[:-1], -1, _RUN)
+    return runs @ np.full(_RUN, 1 / _RUN, np.float32)
+
+
+def _stretches(jumps: np.ndarray, shifts: np.ndarray, reach: int) -> np.ndarray | None:
+    """Where a run of elements jumps far more than it does in the views around, up to its next such jump.
+
+    `shifts` are the runs' means with their signs. Moving edges cancel in those, so smaller faults show.
+    """
     from scipy.ndimage import maximum_filter1d, median_filter
 
     *others, pairs, detectors = jumps.shape
-    whole = jumps[..., : detectors // _RUN * _RUN]
-    means = whole.reshape(*others, pairs, -1, _RUN) @ np.full(_RUN, 1 / _RUN, np.float32)
-    if not (is_strong := (means > 2 * _CHANCE).any(axis=(2, 3))).any():
+    means = _run_means(np.minimum(jumps, 8 * _CHANCE))  # one spike makes no stretch
+    if not (is_strong := (means > _CHANCE).any(axis=(2, 3))).any():
         return None
-    usual = median_filter(
-        maximum_filter1d(means[is_strong], 2 * -(-reach // _RUN) + 1), (1, 9, 1), mode="mirror"
+    means, shifts, around = means[is_strong], shifts[is_strong], (1, 9, 1)
+    usual = median_filter(maximum_filter1d(means, 2 * -(-reach // _RUN) + 1), around, mode="mirror")
+    alike = np.abs(median_filter(shifts, (1, 1, 3), mode="mirror"))
+    is_sudden = np.zeros((*others, *means.shape[1:]), bool)
+    is_sudden[is_strong] = (means > _CHANCE + 2.5 * usual) | (
+        np.minimum(alike, means)
+        > _CHANCE + 3 * median_filter(maximum_filter1d(alike, 3), around, mode="mirror")
     )
-    is_sudden = np.zeros(means.shape, bool)
-    is_sudden[is_strong] = means[is_strong] > _CHANCE + 2.5 * usual
     if not is_sudden.any():
         return None
     doubted = np.zeros((*others, pairs + 1, detectors), bool)

@@ -18,7 +18,7 @@ from ..priors.overshoot import level_overshoot
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
 from ..support.arguments import MAX_CHANNELS, whole_number
-from ..support.arrays import Array, to_numpy
+from ..support.arrays import Array
 from .base import Method, Problem, State
 from .components import ComponentSpace
 from .cube_options import CubeOptions
@@ -203,7 +203,7 @@ class Nlctf(Method[NlctfOptions]):
 
     def _change(self, moves: Array) -> float:
         """How far the clean image moved, as an RMS in units of the noise. It waits for the device."""
-        return (float(to_numpy(moves).sum()) / self._certainty.size) ** 0.5
+        return (float(self.xp.sum(moves)) / self._certainty.size) ** 0.5
 
     def _smoothed(self, image: Array, guide: Array, tv: AdaptiveTv, dual: Array) -> Array:
         """Joint TV that lets go where `guide` has edges, and holds on where they ring."""

@@ -34,7 +34,9 @@ def confirmed_outliers(
     for _ in range(_MOST_ROUNDS):
         problem = pose(filled, usable & ~outliers)
         predicted = filled - _pilot_residual(problem)
-        excess = np.where(usable, _excess(scores, noise.stabilised(predicted), problem.system.geometry), 0)
+        excess = np.where(
+            usable, _excess(scores, noise.stabilised(predicted), outliers, problem.system.geometry), 0
+        )
         found = usable & _with_their_kin(excess > 0)
         # The image has been bent by those that are new, and the worst of them make their neighbours look bad.
         new = found & ~outliers
@@ -64,7 +66,7 @@ def _pilot_residual(problem: Problem) -> np.ndarray:
     return to_numpy(problem.sinogram - method.predicted(method.pilot()))
 
 
-def _excess(scores: np.ndarray, expected: np.ndarray, geometry: Geometry) -> np.ndarray:
+def _excess(scores: np.ndarray, expected: np.ndarray, left_out: np.ndarray, geometry: Geometry) -> np.ndarray:
     """How far each reading lies beyond what noise and the pixels' blur allow, in standard deviations."""
     from scipy.ndimage import maximum_filter1d
 
@@ -77,4 +79,10 @@ def _excess(scores: np.ndarray, expected: np.ndarray, geometry: Geometry) -> np.
     reach = int(min(np.quantile(element_reaches(geometry, order), 0.9), geometry.detectors)) + 2
     wide, lasting = maximum_filter1d(bends[..., order, :], 2 * reach + 1), np.empty_like(bends)
     lasting[..., order, :] = np.maximum(np.roll(wide, 1, axis=-2), np.roll(wide, -1, axis=-2))
-    return misses - allowed - 2 * np.minimum(maximum_filter1d(bends, 5), lasting)
+    # A reading that was left out has bent nothing, and needs more to come back.
+    return (
+        misses
+        - allowed
+        - np.where(left_out, np.float32(0.75), np.float32(2))
+        * np.minimum(maximum_filter1d(bends, 5), lasting)
+    )
