@@ -32,7 +32,7 @@ VOLUME_CUTS = Cuts(pixel=0.35, channel=0.4, member=0.55, core=1.6, depth=0.4)
 VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=6, slice_stride=2)
 # With `sweeps`: the core's cut, and the weight of the ranks against it.
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03
-_TV_STEPS = 5  # each call goes on from the dual field of the one before
+_TV_STEPS = 14  # with fewer, TV does not reach as far as the mottle of sparse views is wide
 _FIRST_RELAXATION = 1.5  # in later steps, it would keep coefficients flipping at their cuts
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
 _PILOT_STEPS_FOR_RINGS = 12  # they are too faint for the tolerance, and matching would keep them
