@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from ..devices import host_build
 from ..devices.cuda import LIBRARIES, library_path, load_cupy, nvrtc_version
 from ..devices.driver import find_driver
-from ..devices.host_build import cache_folder, find_compiler
 from ..devices.nvrtc import cupy_options
 from ..errors import DeviceError, InputError
 from ..projection.astra import load_astra
@@ -24,8 +24,8 @@ class Part:
 def examine_installation() -> dict[str, Part]:
     probes: dict[str, Callable[[], str]] = {
         "nlctf-gpu": lambda: f"{__version__}, Python {platform.python_version()}, {platform.platform()}",
-        "host compiler": lambda: find_compiler().version,
-        "kernel cache": lambda: str(cache_folder()),
+        "host compiler": lambda: host_build.find_compiler().version,
+        "kernel cache": lambda: str(host_build.cache_folder()),
         "NVIDIA driver": _driver,
         "CuPy": lambda: load_cupy().__version__,
         "NVRTC": _nvrtc,

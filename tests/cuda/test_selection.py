@@ -210,8 +210,9 @@ def test_doctor_goes_on_without_a_host_compiler_or_astra(machine, few_kernels, w
     machine.gpus = 1
     monkeypatch.setenv("CXX", "/no/such/compiler")
     monkeypatch.setitem(sys.modules, "astra", None)
-    code, out, _ = nlctf("doctor")
-    assert code == 0 and "known answers only" in out and 'pip install "astra-toolbox' in out
+    code, out, error = nlctf("doctor")
+    assert code == 0, out + error
+    assert "known answers only" in out and 'pip install "astra-toolbox' in out
 
 
 @pytest.mark.parametrize(("required", "outcome"), [("0", pytest.skip), ("1", pytest.fail)])
