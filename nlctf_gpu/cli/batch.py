@@ -55,15 +55,13 @@ def batch(
     Running it again skips finished work. The exit status is 1 if any scan failed.
     """
     with stoppable(), ExitStack() as connection:
-        from ..jobs.cluster import connect, connected
+        from ..jobs.cluster import connect, worker_addresses
         from ..jobs.runs import batch_jobs, batch_pool, run_batch
 
         chosen = choices.choose(context.params)
         jobs = batch_jobs(scans, output, chosen.request)
         client = None if chosen.scheduler is None else connection.enter_context(connect(chosen.scheduler))
-        with connected():
-            has_workers = client is None or bool(client.nthreads())
-        if not has_workers:
+        if client is not None and not worker_addresses(client):
             print("waiting for the scheduler's first worker", file=sys.stderr)
         pool = batch_pool(jobs, chosen.device, chosen.workers, client)
         print(f"device: {pool.description}", flush=True)

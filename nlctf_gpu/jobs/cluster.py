@@ -1,12 +1,13 @@
 """Workers of a Dask cluster, which share a file system with us. Dask places the tasks and retries them."""
 
+import asyncio
 import logging
 import multiprocessing
 import os
 import threading
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from types import ModuleType
@@ -15,12 +16,13 @@ from typing import Any
 from ..devices import visible_gpus
 from ..errors import DeviceError, InputError, InputWarning
 from ..version import __version__
-from .pool import Pool, WorkerDied, WorkerLeftOut, kind_of
+from .pool import Pool, PoolLost, WorkerDied, WorkerLeftOut, kind_of
 from .processes import Processes, Seat, UnusableGpu
 from .worker import Reply, Task, Worker, resident_worker
 
 _TASKS_A_WORKER = 2  # one runs, and one waits
 _MOST_TASKS = 512  # each may be of another scan, whose lock is an open file
+_SILENCE_SECONDS = 120  # a scheduler that is frozen keeps its connections open
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -57,7 +59,27 @@ def connected() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # Dask's errors for a lost connection have no common type
-        raise DeviceError(f"lost the Dask scheduler ({error}): run again to continue") from None
+        cause = " ".join(str(error).split()).rstrip(".") or "it does not answer"
+        raise PoolLost(f"lost the Dask scheduler ({cause}): run again to continue") from None
+
+
+def worker_addresses(client: Any) -> list[str]:
+    """Asking also shows that the scheduler is alive, so every wait for a task asks once a second."""
+    with connected():
+        return list(client.nthreads(callback_timeout=_SILENCE_SECONDS))
+
+
+async def _reply_to(client: Any, submitted: Any) -> Reply:
+    """Dask's own executor would leave its future pending for ever if the gathering failed."""
+    try:
+        return await client.gather(submitted, asynchronous=True)
+    except Exception:
+        if submitted.status == "error":  # the task's own
+            raise
+        with connected():
+            raise
+    finally:
+        submitted.release()
 
 
 class Cluster(Pool):
@@ -80,16 +102,20 @@ class Cluster(Pool):
 
     def _first_device(self) -> tuple[str, str]:
         while True:
+            future = self.submit(_describe)
             try:
-                return self.collect(self.submit(_describe)).value
+                while not wait([future], timeout=1).done:
+                    self._workers()
+                return self.collect(future).value
             except WorkerLeftOut as news:
                 warnings.warn(str(news), InputWarning, stacklevel=2)
             except WorkerDied:
                 raise DeviceError("a worker died as it opened its GPU: run `nlctf doctor` there") from None
+            finally:
+                future.cancel()
 
     def _workers(self) -> list[str]:
-        with connected():
-            return [address for address in self._client.nthreads() if address not in self._left_out]
+        return [address for address in worker_addresses(self._client) if address not in self._left_out]
 
     def capacity(self) -> int:
         return min(_TASKS_A_WORKER * max(len(self._workers()), 1), _MOST_TASKS)
@@ -97,9 +123,11 @@ class Cluster(Pool):
     def submit(self, task: Task) -> Future[Reply]:
         allowed = self._workers() if self._left_out else None
         with connected():
-            executor = self._client.get_executor(pure=False, workers=allowed or None)
             # As one callable, the task is opaque to Dask, which would take dataclasses apart.
-            future = executor.submit(partial(_nlctf_task, task, self._device, __version__))
+            call = partial(_nlctf_task, task, self._device, __version__)
+            submitted = self._client.submit(call, pure=False, workers=allowed or None)
+            loop = self._client.loop.asyncio_loop
+            future = asyncio.run_coroutine_threadsafe(_reply_to(self._client, submitted), loop)
         self._submitted.add(future)
         return future
 
@@ -117,7 +145,7 @@ class Cluster(Pool):
         except _distributed().KilledWorker:
             raise DeviceError("each worker that took it died: see their logs and memory limit") from None
         except CancelledError:
-            raise DeviceError("the scheduler dropped the task, or was lost: run again to continue") from None
+            raise PoolLost("lost the Dask scheduler (the client was closed): run again to continue") from None
 
     def close(self) -> None:
         for future in self._submitted:

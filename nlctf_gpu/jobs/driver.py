@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import DeviceError, InputWarning
 from .job import Job
-from .pool import Pool, WorkerDied, WorkerLeftOut
+from .pool import Pool, PoolLost, WorkerDied, WorkerLeftOut
 from .progress import Progress
 from .worker import Reply, SlicesSaved, Task
 
@@ -128,6 +128,8 @@ def run_jobs(
             reply = DeviceError(
                 f"{_ATTEMPTS} workers died on it; if memory ran out, lower --workers or --size"
             )
+        except PoolLost:
+            raise
         except Exception as error:
             reply = error
         submission.owner.answer(reply)
@@ -147,3 +149,4 @@ def run_jobs(
             for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
                 settle(future)
             progress.tick()
+        progress.finish()

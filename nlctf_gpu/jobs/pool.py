@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from concurrent.futures import Future
 
+from ..errors import DeviceError
 from .worker import Reply, Task, Worker
 
 
@@ -12,6 +13,10 @@ class WorkerDied(Exception):
 
 class WorkerLeftOut(Exception):
     """Its GPU cannot be used, so the task is for another worker. A message is a warning for the user."""
+
+
+class PoolLost(DeviceError):
+    """No task can run any more. That is no scan's fault, so the run stops and its jobs stay unfinished."""
 
 
 class Pool(ABC):

@@ -12,15 +12,17 @@ from ..support.wording import PERCENT_BAR
 
 _LOG_SECONDS = 30.0
 _LOG_LINE = PERCENT_BAR.replace("|{bar}|", "")
+_ALMOST = 0.99  # the last slice is not the end: the result has yet to be written
 
 
 class Progress:
-    """Counts slices, and shares of one."""
+    """Counts slices, and shares of one. It shows 100% only once every result is there."""
 
     def __init__(self, label: str, slices: int, *, shown: bool = True) -> None:
         self._label, self._total, self._shown = label, slices, shown
         self._slices = self._unworked = self._given_up = 0
         self._position = 0.0
+        self._has_failed = self._is_complete = False
         self._started = self._logged = time.monotonic()
         is_watched = shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._bar = tqdm(total=slices, desc=label, bar_format=PERCENT_BAR, miniters=0) if is_watched else None
@@ -30,33 +32,51 @@ class Progress:
         return self._bar is None
 
     def add_slices(self, count: int, *, worked: bool = True) -> None:
-        """Slices that took no work, being saved or given up, do not count towards the rate."""
+        """Slices that took no work, being saved already, do not count towards the rate."""
         self._slices += count
-        if not worked and count:
+        if not worked:
             self._unworked += count
-            if self._bar is not None:
-                self._bar.initial = self._unworked
-                self._bar.n = self._bar.last_print_n = self._slices
         self.reach(0)
 
     def give_up(self, count: int) -> None:
+        """A scan has failed, with this many slices left."""
+        self._has_failed = True
         self._given_up += count
-        self.add_slices(count, worked=False)
+        self.reach(0)
+
+    def finish(self) -> None:
+        """Every scan has come to its end."""
+        self._is_complete = not self._has_failed
+        if self._bar is not None:
+            self._draw(self._bar)
 
     def reach(self, unfinished_slices: float) -> None:
         """Show this much beyond the slices that are counted. It never goes back."""
         self._position = min(max(self._position, self._slices + unfinished_slices), self._total)
         if self._bar is not None:
-            self._bar.set_postfix_str(self._count(), refresh=False)
-            self._bar.update(self._position - self._bar.n)
+            self._draw(self._bar)
         elif time.monotonic() - self._logged >= _LOG_SECONDS:
             self._log()
 
+    def _shown_position(self) -> float:
+        return self._total if self._is_complete else min(self._position, _ALMOST * self._total)
+
+    def _with_time_left(self, line: str) -> str:
+        """tqdm's own estimate would include the slices that are given up."""
+        worked, left = self._position - self._unworked, max(self._total - self._given_up - self._position, 0)
+        if left and worked <= 0:
+            return line.replace("{remaining}", "?")
+        seconds = left and left / worked * (time.monotonic() - self._started)
+        return line.replace("{remaining}", tqdm.format_interval(seconds))
+
     def _count(self) -> str:
         lost = f", {self._given_up} given up" * bool(self._given_up)
-        return (
-            f"{self._slices - self._given_up}/{self._total} slices{lost}" if self._total > 1 or lost else ""
-        )
+        return f"{self._slices}/{self._total} slices{lost}" if self._total > 1 or lost else ""
+
+    def _draw(self, bar: tqdm) -> None:
+        bar.bar_format = self._with_time_left(PERCENT_BAR)
+        bar.set_postfix_str(self._count(), refresh=False)
+        bar.update(self._shown_position() - bar.n)
 
     def tick(self) -> None:
         """Show that time passes while workers are busy."""
@@ -66,13 +86,12 @@ class Progress:
     def _log(self) -> None:
         self._logged = time.monotonic()
         meter = tqdm.format_meter(
-            self._position,
+            self._shown_position(),
             self._total,
             self._logged - self._started,
             prefix=self._label,
-            bar_format=_LOG_LINE,
+            bar_format=self._with_time_left(_LOG_LINE),
             postfix=self._count(),
-            initial=self._unworked,
         )
         self.say(meter)
 

@@ -19,6 +19,7 @@ from nlctf_gpu.devices import select_device
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.jobs import processes, runs, worker
 from nlctf_gpu.jobs.pool import ThisProcess, WorkerDied
+from nlctf_gpu.jobs.progress import Progress
 from tests.commands import nlctf
 from tests.jobs.scans import GEOMETRY, assert_same_as_library, names_in, write_scan
 
@@ -220,3 +221,21 @@ def test_each_gpu_gets_a_worker(monkeypatch):
     assert [seat.device for seat in plan("auto", None)[0]] == ["cuda:0", "cuda:1", "cuda:2"]
     assert [seat.device for seat in plan("cuda", 4)[0]] == ["cuda:0", "cuda:1", "cuda:2", "cuda:0"]
     assert {seat.device for seat in plan("cpu", None)[0]} == {"cpu"}
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+@pytest.mark.parametrize(("given_up", "percent"), [(None, 100), (0, 99), (6, 25)])
+def test_only_a_batch_with_every_result_reaches_100_percent(
+    given_up, percent, is_terminal, capsys, monkeypatch
+):
+    """No slice is given up for a scan that cannot be read, or whose result cannot be written."""
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_terminal)
+    progress = Progress("tv", slices=2 + (given_up or 0))
+    progress.add_slices(2)
+    if given_up is not None:
+        progress.give_up(given_up)
+    progress.finish()
+    progress.close()
+    last = capsys.readouterr().err.strip().split("\r")[-1]
+    assert last.startswith(f"tv: {percent:3}%")
+    assert "<00:00, 2/" in last

@@ -90,3 +90,53 @@ def test_a_scheduler_that_cannot_be_used_is_named(tmp_path):
     assert "cannot reach a Dask scheduler" in err
     with pytest.raises(nl.InputError, match=r"distributed\.Client"):
         nl.batch(scan, tmp_path / "out", client="an address")
+
+
+# A scheduler that meets its fate when it is asked for the result of the task with this number.
+DOOMED = f"""
+import asyncio, itertools, os, signal, sys, distributed
+fate, fatal, numbers = sys.argv[1], int(sys.argv[2]), itertools.count(1)
+class Doomed(distributed.Scheduler):
+    async def gather(self, keys, serializers=None):
+        if next(numbers) == fatal:
+            if fate == "refuses":
+                raise OSError("no route to the worker")
+            os.kill(os.getpid(), signal.SIGKILL if fate == "dies" else signal.SIGSTOP)
+        return await super().gather(keys, serializers)
+async def serve():
+    async with Doomed(port=0, **{ON_LOOPBACK}) as scheduler:
+        async with distributed.Worker(scheduler.address, nthreads=1, **{ON_LOOPBACK}):
+            print(scheduler.address, flush=True)
+            await scheduler.finished()
+asyncio.run(serve())
+"""
+IMPATIENT = """
+import dask, nlctf_gpu.jobs.cluster
+dask.config.set({"distributed.comm.timeouts.connect": "2s"})
+nlctf_gpu.jobs.cluster._SILENCE_SECONDS = 5
+"""
+FIRST, LAST = 1, 5  # the device, then the survey, the inspection, the slice and the joining
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fate", "task"), [("dies", FIRST), ("dies", LAST), ("refuses", LAST), ("freezes", LAST)]
+)
+def test_a_scheduler_that_is_lost_with_a_result_stops_the_batch(fate, task, tmp_path):
+    scan, folder = write_scan(tmp_path / "a.h5"), tmp_path / "out"
+    batch = ("batch", scan, "-o", folder, "--method=fbp")
+    command = [sys.executable, "-c", DOOMED, fate, str(task)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as scheduler:
+        try:
+            address = scheduler.stdout.readline().strip()
+            with started(*batch, "--scheduler", address, before=IMPATIENT) as process:
+                out, err = process.communicate(timeout=90)
+        finally:
+            scheduler.kill()
+    assert process.returncode == 3, err
+    assert "lost the Dask scheduler" in err and "Traceback" not in err
+    if task == LAST:
+        assert "1 unfinished" in out
+        assert "99%" in err and "100%" not in err
+        assert nlctf(*batch, "--workers=1").code == 0
+        assert_same_as_library(folder / "a.h5", scan, method="fbp")

@@ -171,6 +171,7 @@ def test_a_scan_that_changes_in_mid_run_gives_no_result(tmp_path):
         )
     assert code == 2
     assert "changed while" in err and "1/2 slices, 1 given up" in err
+    assert "100%" not in err
     assert not (tmp_path / "out.h5").exists()
 
 
