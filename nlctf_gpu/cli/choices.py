@@ -110,7 +110,8 @@ def choose(typed: Mapping[str, Any]) -> Choices:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
-    from ..files.text import normal_key, read_toml
+    from ..files.text import normal_key
+    from ..files.toml import read_toml
 
     stored = read_toml(path, _KEYS)
     if not isinstance(options := stored.get("options", {}), dict):

@@ -1,25 +1,19 @@
-"""The one place that decodes and parses the text that users write: lists, tables and TOML."""
+"""Decoding and parsing the text that users write: numbers, lists and tables."""
 
 import codecs
 import csv
 import math
 import re
-import tomllib
-import warnings
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, InputWarning
-from ..support.arguments import one_of
+from ..errors import InputError
 from ..support.wording import size_text
 from . import PathLike
 from .guards import readable_file
 
 MAX_TEXT_BYTES = 2**25
-_DEEPEST_TOML = 8
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -27,12 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#[a-z/0]+[!?]", re.IGNORECASE)
 _NUMBERING = re.compile(r"view|index|frame|proj(ection)?|image|number|no\.?", re.IGNORECASE)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-_TOML_SETTING = re.compile(r"""(\s*[\w-]+\s*=\s*)([\w.,+-]+|"[^"]*"|'[^']*'|\[[^#]*\])\s*;?\s*(?:#.*)?""")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 
 def printable(text: object) -> str:
@@ -153,7 +146,7 @@ def _named_column(path: PathLike, lines: list[tuple[int, str]], column: str) -> 
         ]
         delimiter = _delimiter([lines[index][1], *(line for _, line in below)], single_column=True)
         title = lines[index][1].lstrip("#% ")
-        if all(_NUMBER.fullmatch(line.strip()) and "," not in line for _, line in below):
+        if all(NUMBER.fullmatch(line.strip()) and "," not in line for _, line in below):
             delimiter = _delimiter([title], single_column=False)  # one column, under a header of several
         header = _cells(re.sub(r" +(?=[(\[])", "", title) if delimiter == " " else title, delimiter)
         named = [i for i, name in enumerate(header) if re.search(column, name, re.IGNORECASE)]
@@ -186,12 +179,12 @@ def _last_block(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
 
 def parse_number(text: str, name: str) -> float:
     """One number, with a decimal point or comma."""
-    return _number(text.translate(_LOOKALIKES).strip(), name)
+    return _number(text.translate(LOOKALIKES).strip(), name)
 
 
 def parse_numbers(text: str, name: str) -> np.ndarray:
     """Numbers typed on the command line, as `20,30.5,40`, `20 30.5 40` or `20;30,5;40`."""
-    cells = re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text.translate(_LOOKALIKES).strip(" ,;[]"))
+    cells = re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text.translate(LOOKALIKES).strip(" ,;[]"))
     return np.array([_number(cell, name) for cell in cells])
 
 
@@ -199,7 +192,7 @@ def _lines(path: PathLike) -> list[tuple[int, str]]:
     """The lines that hold something, with their numbers. A row may be numbered as `12:`."""
     return [
         (number, re.sub(r"^(\d+):(?=\s|-)\s*?(\t?)\s*", lambda m: m[1] + (m[2] or " "), line.strip(" ")))
-        for number, line in enumerate(read_text(path).translate(_LOOKALIKES).split("\n"), 1)
+        for number, line in enumerate(read_text(path).translate(LOOKALIKES).split("\n"), 1)
         if line.strip(' \t,;|"-:=`') and not re.fullmatch(r"sep=.", line.strip(), re.IGNORECASE)
     ]
 
@@ -258,7 +251,7 @@ def _delimiter(lines: list[str], single_column: bool) -> str:
         return " "
     # In "0,5 1,5", and in a list of lines such as "0,5", the commas are decimal marks.
     spaced = all(re.search(r"[^,\s]\s+[-+]?[0-9][0-9,eE+-]*$", line) for line in bare)
-    listed = single_column and len(lines) > 1 and all(_NUMBER.fullmatch(line) for line in bare)
+    listed = single_column and len(lines) > 1 and all(NUMBER.fullmatch(line) for line in bare)
     # Unless a header such as "view,angle" shows that "7,35" is two numbers.
     listed = listed and not any(re.fullmatch(r"[^\d,]+,[^\d,\s][^\d,]*", line) for line in lines[:3])
     return " " if spaced or listed else ","
@@ -276,7 +269,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
+    return bool(NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
 
 
 def _holds_data(cells: list[str], last_row: list[str]) -> bool:
@@ -298,7 +291,7 @@ def _numbers(path: PathLike, rows: list[_Row]) -> list[float]:
         raise InputError(
             f"{where}: {cell!r} has a comma, but other numbers have a point; use one decimal mark"
         )
-    if commas and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas):
+    if commas and all(MAYBE_THOUSANDS.fullmatch(cell) for _, cell in commas):
         where, cell = commas[0]
         raise InputError(
             f"{where}: the comma in {cell!r} may mark decimals or thousands; write "
@@ -308,97 +301,10 @@ def _numbers(path: PathLike, rows: list[_Row]) -> list[float]:
 
 
 def _number(cell: str, where: str) -> float:
-    if _NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
+    if NUMBER.fullmatch(cell) and math.isfinite(value := float(cell.replace(",", "."))):
         return value
     if not cell:
         raise InputError(f"{where}: a value is missing")
     grouped = re.fullmatch(r"[+-]?[0-9]{1,3}([.,' ][0-9]{3})+([.,][0-9]+)?", cell)
     hint = "; leave out the thousands separators" if grouped else ""
     raise InputError(f"{where}: {cell[:40]!r} is not a finite number{hint}")
-
-
-def read_toml(path: PathLike, keys: Iterable[str] | None = None) -> dict[str, Any]:
-    """A TOML file. With `keys`, its top level is passed through `known_keys`."""
-    text = read_text(path)
-    try:
-        table = _parsed_toml(path, text)
-    except tomllib.TOMLDecodeError:
-        text = _mended_toml(path, text)
-        try:
-            table = _parsed_toml(path, text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{path} is not valid TOML: {error}{_toml_hint(text, str(error))}") from None
-    return table if keys is None else known_keys(table, keys, str(path))
-
-
-def _parsed_toml(path: PathLike, text: str) -> dict[str, Any]:
-    """Deep nesting and huge integers would choke the parser, or whatever reads the values next."""
-    too_deep = InputError(f"{path} nests its lists or tables more than {_DEEPEST_TOML} deep")
-    try:
-        table = tomllib.loads(text)
-    except RecursionError:
-        raise too_deep from None
-    except tomllib.TOMLDecodeError:
-        raise
-    except ValueError:
-        raise InputError(f"{path} holds a number with too many digits") from None
-    level: list[Any] = [table]
-    for _ in range(_DEEPEST_TOML):
-        nests = (
-            each.values() if isinstance(each, dict) else each
-            for each in level
-            if isinstance(each, dict | list)
-        )
-        level = [value for nest in nests for value in nest]
-        if any(isinstance(value, int) and abs(value) >= 2**64 for value in level):
-            raise InputError(f"{path} holds a number with too many digits")
-    if level:
-        raise too_deep
-    return table
-
-
-def _mended_toml(path: PathLike, text: str) -> str:
-    """Allow what has only one reading: a title, a decimal comma, a closing semicolon, True and False."""
-    lines = text.translate(_LOOKALIKES).split("\n")
-    first = next((i for i, line in enumerate(lines) if line.strip() and line.strip()[0] != "#"), 0)
-    if "=" in text and not re.search(r"[=\[]|^\s*\w+_\w+\W+\d", lines[first]):
-        warnings.warn(f"{path}: {lines[first][:80]!r} is taken as a title", InputWarning, stacklevel=3)
-        lines[first] = ""
-    for index, line in enumerate(lines):
-        if match := _TOML_SETTING.fullmatch(line):
-            key, value = match.groups()
-            if _NUMBER.fullmatch(value) and not _MAYBE_THOUSANDS.fullmatch(value):
-                value = value.replace(",", ".")
-            lines[index] = key + (value.lower() if value.lower() in ("true", "false") else value)
-    return "\n".join(lines)
-
-
-def _toml_hint(text: str, message: str) -> str:
-    position = re.search(r"at line (\d+)", message)
-    line = text.split("\n")[int(position[1]) - 1] if position else text.rstrip().rpartition("\n")[2]
-    causes = (
-        (r"=\s*[+-]?\d+,\d+", "write decimals with a point"),
-        (r"[\u2018\u2019\u201c\u201d]", "use straight quotes"),
-        (r'".*\\', "write paths with / or in single quotes"),
-        (r";\s*$", "leave out the semicolon"),
-        (r"=\s*[+-]?[\d.]+\s*[A-Za-z°µ]", "leave out the unit, which is part of the key"),
-        (r"=\s*[A-Za-z]", "put text in quotes"),
-        (r"^[^=\[]*$", "write key = value, and start a title or a comment with #"),
-    )
-    cause = next((f": {cause}" for pattern, cause in causes if re.search(pattern, line)), "")
-    return f". The line is {line.strip()[:80]!r}{cause}"
-
-
-def known_keys(table: Mapping[str, Any], keys: Iterable[str], where: str) -> dict[str, Any]:
-    """`table` with its keys spelled as in `keys`, whatever their case. A mistyped key gets a suggestion."""
-    spellings = {normal_key(key): key for key in keys}
-    known: dict[str, Any] = {}
-    for written, value in table.items():
-        try:
-            key = spellings[one_of(normal_key(written), spellings, "key")]
-        except InputError as error:
-            raise InputError(f"{where}: {error}") from None
-        if key in known:
-            raise InputError(f"{where}: the key {key} is given twice")
-        known[key] = value
-    return known

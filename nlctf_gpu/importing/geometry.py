@@ -10,7 +10,7 @@ import numpy as np
 
 from ..datatypes.geometry import GEOMETRY_KINDS, Geometry
 from ..errors import InputError
-from ..files import PathLike, text
+from ..files import PathLike, text, toml
 from ..files.geometries import geometry_kind, length_names
 from ..files.hdf5 import naming
 from ..inspection.alignment import axis_column
@@ -66,14 +66,14 @@ def overlaid(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
 
 
 def _toml_settings(path: PathLike) -> dict[str, Any]:
-    table = text.read_toml(path)
+    table = toml.read_toml(path)
     if (
         len(table) == 1
         and text.normal_key(*table) == "geometry"
         and isinstance(inner := next(iter(table.values())), dict)
     ):
         table = inner
-    settings = text.known_keys(table, (*_KEYS, "angles_deg"), str(path))
+    settings = toml.known_keys(table, (*_KEYS, "angles_deg"), str(path))
     if "angles_deg" in settings:
         if "angles" in settings or settings.get("radians"):
             raise InputError(f"{path}: angles_deg goes with neither angles nor radians")

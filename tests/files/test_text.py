@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nlctf_gpu as nl
-from nlctf_gpu.files import text
+from nlctf_gpu.files import text, toml
 from nlctf_gpu.files.spectra import read_spectrum
 
 
@@ -103,13 +103,13 @@ def test_a_doubtful_spectrum_is_refused(typed, content, cause):
 
 
 def test_toml_keys_read_in_any_case_and_encoding(typed):
-    assert text.read_toml(typed("Pitch-MM = 0.5\r\n", "utf-16"), ["pitch_mm"]) == {"pitch_mm": 0.5}
+    assert toml.read_toml(typed("Pitch-MM = 0.5\r\n", "utf-16"), ["pitch_mm"]) == {"pitch_mm": 0.5}
 
 
 @pytest.mark.filterwarnings("ignore:.*taken as a title")
 @pytest.mark.parametrize("content", ["Bench scanner\n\npitch_mm = 0,5\n", "pitch_mm = 0.5;  # binned\n"])
 def test_toml_may_have_a_title_decimal_commas_and_semicolons(typed, content):
-    assert text.read_toml(typed(content)) == {"pitch_mm": 0.5}
+    assert toml.read_toml(typed(content)) == {"pitch_mm": 0.5}
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_toml_may_have_a_title_decimal_commas_and_semicolons(typed, content):
 )
 def test_faulty_toml_gets_advice(typed, content, cause):
     with pytest.raises(nl.InputError, match=cause):
-        text.read_toml(typed(content), ["pitch_mm"])
+        toml.read_toml(typed(content), ["pitch_mm"])
 
 
 @pytest.mark.parametrize(
@@ -161,4 +161,4 @@ def test_view_numbers_are_not_taken_for_missing_angles(tmp_path, content):
 def test_toml_beyond_all_reason_is_refused(tmp_path, content):
     (tmp_path / "a.toml").write_text(content)
     with pytest.raises(nl.InputError, match=r"nests|too many digits"):
-        text.read_toml(tmp_path / "a.toml")
+        toml.read_toml(tmp_path / "a.toml")
