@@ -25,7 +25,10 @@ NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#[a-z/0]+[!?]", re.IGNORECASE)
 _NUMBERING = re.compile(r"view|index|frame|proj(ection)?|image|number|no\.?", re.IGNORECASE)
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
-LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_FULL_WIDTH = {chr(ord(c) + 0xFEE0): c for c in "0123456789.+-"}  # as East Asian keyboards type them
+LOOKALIKES = str.maketrans(
+    {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None} | _FULL_WIDTH
+)
 
 
 def printable(text: object) -> str:

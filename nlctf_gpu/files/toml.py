@@ -56,8 +56,8 @@ def _parsed_toml(path: PathLike, text: str) -> dict[str, Any]:
 
 
 def _mended_toml(path: PathLike, text: str) -> str:
-    """Allow what has only one reading: a title, a decimal comma, a closing semicolon, True and False."""
-    lines = text.translate(LOOKALIKES).split("\n")
+    """Allow what has one reading: a code fence, a title, a decimal comma, a last semicolon, True, False."""
+    lines = re.sub(r"(?m)^```\w* *$", "", text.translate(LOOKALIKES)).split("\n")
     first = next((i for i, line in enumerate(lines) if line.strip() and line.strip()[0] != "#"), 0)
     if "=" in text and not re.search(r"[=\[]|^\s*\w+_\w+\W+\d", lines[first]):
         warnings.warn(f"{path}: {lines[first][:80]!r} is taken as a title", InputWarning, stacklevel=3)

@@ -162,3 +162,12 @@ def test_toml_beyond_all_reason_is_refused(tmp_path, content):
     (tmp_path / "a.toml").write_text(content)
     with pytest.raises(nl.InputError, match=r"nests|too many digits"):
         toml.read_toml(tmp_path / "a.toml")
+
+
+def test_full_width_digits_are_digits(typed):
+    wide = {ord(c): ord(c) + 0xFEE0 for c in "0123456789.-"}
+    assert text.read_numbers(typed("0\n-22.5\n45\n".translate(wide))).values.tolist() == [0, -22.5, 45]
+
+
+def test_toml_may_be_pasted_with_its_code_fence(typed):
+    assert toml.read_toml(typed("```toml\n# run.toml\nsize = 64\n```\n")) == {"size": 64}
