@@ -111,7 +111,9 @@ def describe_fit(estimates: Mapping[str, Any]) -> dict[str, str]:
     if "misfit" in estimates:
         lines["misfit"] = f"{estimates['misfit']:.2f} times the noise"
     if not estimates.get("settled", True):
-        lines["iterations"] = "the image had not settled at their limit: more may improve it (--iterations)"
+        lines["iterations"] = (
+            "reached their limit before the image settled: more may improve it (--iterations)"
+        )
     return lines
 
 

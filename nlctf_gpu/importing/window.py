@@ -107,7 +107,10 @@ def _binning(given: Any, has_rows: bool) -> tuple[int, int]:
 def _in_bins(numbers: np.ndarray, size: int, name: str) -> np.ndarray:
     """What does not fill the last bin is left out."""
     bins = numbers[: len(numbers) // size * size].reshape(-1, size)
-    if not bins.size or (np.diff(bins) != 1).any():
+    if not bins.size:
+        remedy = f": --binning {size}x1 bins the columns alone" * (name == "rows")
+        raise InputError(f"binning by {size} takes at least {size} {name}, not {len(numbers)}{remedy}")
+    if (np.diff(bins) != 1).any():
         raise InputError(
             f"binning by {size} takes runs of {size} neighbouring {name}, and those chosen are not such; "
             f"--binning COLUMNSxROWS sets the two apart"

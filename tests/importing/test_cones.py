@@ -283,3 +283,11 @@ def test_the_real_cylinder_has_air_at_zero_and_its_axis_and_direction_found(real
         np.abs(np.median(scan.sinogram[..., [range(35, 55), range(295, 315)]], axis=(0, 1, 2, 4))).max()
         < 0.02
     )
+
+
+def test_too_few_rows_for_a_bin_are_counted_and_the_remedy_works(tmp_path):
+    np.save(tmp_path / "a.npy", frames_of(cone())[:, 19:21])
+    options = OPTIONS | {"axes": "vsd", "kind": "fan"}
+    with pytest.raises(nl.InputError, match="at least 3 rows, not 2: --binning 3x1"):
+        nl.import_scan(tmp_path / "a.npy", binning=3, **options)
+    assert nl.import_scan(tmp_path / "a.npy", binning="3x1", **options).sinogram.shape == (2, 1, 60, 16)
