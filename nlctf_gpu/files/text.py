@@ -187,7 +187,7 @@ def parse_number(text: str, name: str) -> float:
 
 def parse_numbers(text: str, name: str) -> np.ndarray:
     """Numbers typed on the command line, as `20,30.5,40`, `20 30.5 40` or `20;30,5;40`."""
-    cells = re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text.translate(LOOKALIKES).strip(" ,;[]"))
+    cells = re.split(r"[;\s]+" if ";" in text else r"[,\s]+", text.translate(LOOKALIKES).strip(" ,;[]()"))
     return np.array([_number(cell, name) for cell in cells])
 
 

@@ -171,3 +171,8 @@ def test_full_width_digits_are_digits(typed):
 
 def test_toml_may_be_pasted_with_its_code_fence(typed):
     assert toml.read_toml(typed("```toml\n# run.toml\nsize = 64\n```\n")) == {"size": 64}
+
+
+@pytest.mark.parametrize("numbers", ["(30, 20, 2.5)", "[30 20 2.5]", "30;20;2,5"])
+def test_typed_numbers_may_be_a_tuple_or_a_list(numbers):
+    assert text.parse_numbers(numbers, "--region").tolist() == [30, 20, 2.5]
