@@ -162,6 +162,8 @@ def work_of(kernel: Kernel, threads: int) -> Work:
             return in_chunks(images=4, operations=5)
         case "level_overshoot":
             return Work(SIDE, Cost((12 * CHANNELS + 60) * SIDE, CHANNELS * SIDE / threads), 2 * IMAGE_BYTES)
+        case "sharpen_image":
+            return Work(SIDE, Cost(8 * CHANNELS * SIDE, CHANNELS * SIDE / threads), 2 * IMAGE_BYTES)
         case "bundle_lines":
             return Work(SIDE // 16, Cost(0, 16 * SIDE / threads), 2 * IMAGE_BYTES)
         case "project_forward":

@@ -24,7 +24,7 @@ INLINE Pack blurred(const float* first, int step) {
 // The settings from `flat` on are those of `AdaptiveTv` in edges.py.
 KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels, int slices, int rows, int columns,
                     float slice_ratio, float flat, float sharp, float edge, float ringing, float ripple_of_edge,
-                    float ripple_of_noise, float* weights) {
+                    float ripple_of_noise, float ripple_across, float* weights) {
     TEAM_MEMORY(Tile, tile, 0);
     const long long plane = (long long)slices * rows * columns;
     const int down = divide_up(rows, TILE_ROWS);
@@ -55,7 +55,7 @@ KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels,
                     }
                     const Pack fourth = (at(0, -2) + at(0, 2)) - 4.0f * (at(0, -1) + at(0, 1)) + 6.0f * at(0, 0);
                     slope += (axis < 2 ? share : share * slice_ratio * slice_ratio) * where_it_fits(1, squares);
-                    ripple += share * where_it_fits(2, fourth * fourth);
+                    ripple += (axis < 2 ? share : share * ripple_across) * where_it_fits(2, fourth * fourth);
                 }
             }
             store(&tile.energies[SLOPE][line][pack * LANES], slope);

@@ -1,5 +1,5 @@
 // Where an edge overshoots in the first plane, its two sides trade a share of their step in every plane, which
-// keeps each plane's sum. One task a row. Needs AXES: 2, or 3 for a volume.
+// keeps each plane's sum. One task a row. Needs AXES: 2, or 3 across slices too.
 #include "common.h"
 
 // The share of the step between line[2] and line[3] that crosses it. An overshoot lies one value beyond the step,

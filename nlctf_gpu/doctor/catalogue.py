@@ -31,6 +31,7 @@ from ..priors.overshoot import overshoot_kernel
 from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import Coupling, image_kernel, step_kernel
 from ..projection import cone, helix
+from ..projection.aperture import sharpen_kernel
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
 from . import answers, cones, lines, samples, smoothing, spectral
 from .samples import Sizes
@@ -182,6 +183,11 @@ CATALOGUE = {
         lambda channels: [overshoot_kernel(axes) for axes in (2, 3)],
         Job(lines.overshoot_answer, 1e-5),
         Job(lines.overshoot_sample, 1e-5),
+    ),
+    "sharpen_image": Entry(
+        lambda channels: [sharpen_kernel(axes) for axes in _AXES],
+        Job(smoothing.sharpening_answer, 1e-6),
+        Job(smoothing.sharpening_sample, 1e-5),
     ),
     "attenuate_rays": Entry(
         lambda channels: [attenuation_kernel(min(channels, spectral.MATERIALS))],

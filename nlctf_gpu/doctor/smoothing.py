@@ -1,10 +1,11 @@
-"""The jobs that check total variation and its adaptive weight, each on an image and on a volume."""
+"""The jobs that check total variation, its adaptive weight and sharpening, on images and volumes."""
 
 import numpy as np
 
 from ..devices.base import Device
 from ..priors.edges import AdaptiveTv, edge_weights
 from ..priors.tv import Coupling, denoise_tv, zero_dual
+from ..projection.aperture import Sharpening, sharpened
 from ..support.arrays import to_numpy
 from .answers import Pair
 from .samples import Sizes, joined, plane
@@ -60,3 +61,22 @@ def weights_sample(device: Device, sizes: Sizes) -> np.ndarray:
     random, tv = np.random.default_rng(11), AdaptiveTv(2.0, 0.15, 3.0)
     images = [device.asarray(random.standard_normal((sizes.channels, *s))) for s in ((35, 67), (5, 6, 7))]
     return joined([edge_weights(device, each, plane(device, each, 0.3), tv, _SLICE_RATIO) for each in images])
+
+
+def sharpening_answer(device: Device, sizes: Sizes) -> Pair:
+    """A cosine that is level at both borders is only scaled, by its second difference."""
+    computed, expected = [], []
+    for shape in (6, 19), (4, 5, 7):
+        wave, gain = np.arange(1.0, sizes.channels + 1), 1.0
+        for side, share in zip(shape, (0.3, 0.1, 0.1)[-len(shape) :], strict=True):
+            wave = np.multiply.outer(wave, np.cos(3 * np.pi * (np.arange(side) + 0.5) / side))
+            gain += share * (2 - 2 * np.cos(3 * np.pi / side))
+        computed.append(sharpened(device, device.asarray(wave), Sharpening(0.1, 0.3)))
+        expected.append(gain * wave)
+    return joined(computed), joined(expected)
+
+
+def sharpening_sample(device: Device, sizes: Sizes) -> np.ndarray:
+    random = np.random.default_rng(16)
+    images = [device.asarray(random.standard_normal((sizes.channels, *s))) for s in ((5, 35), (3, 6, 7))]
+    return joined([sharpened(device, each, Sharpening(0.2, 0.1)) for each in images])

@@ -1,6 +1,6 @@
 """The noise of a scan: its variance in channel c is level[c]^2 * exp(growth * line integral)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add, and_
 
@@ -15,15 +15,20 @@ MAD_TO_SIGMA = 1.4826
 _MOST_RAYS = 25_000  # of a channel: they give its level to about 1%
 _RUN = 4  # detector elements
 _MOST_HIDDEN = 4.0
+_HIDDEN_BY_CROSSTALK = 1.5  # a slight blur of variance v lowers second differences by about 1.5 v
 HIGHEST_EXPONENT = 12.0  # beyond it the photons have run out, and the variance grows no further
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """`growth` is 1 for photon counts and 0 for noise that does not depend on the object."""
+    """`growth` is 1 for photon counts and 0 for noise that does not depend on the object.
+
+    `crosstalk` is the variance of the blur that the noise shows among the elements, in squared elements.
+    """
 
     levels: np.ndarray
     growth: float
+    crosstalk: float = 0.0
 
     def variances(self, expected: np.ndarray) -> np.ndarray:
         """Of rays with these line integrals, (channel, ...), on the host."""
@@ -55,16 +60,17 @@ class NoiseModel:
 
 def estimate_noise(sinograms: np.ndarray, valid: np.ndarray | None, photons: np.ndarray | None) -> NoiseModel:
     """From (slice, channel, view, detector) with the views in order, or from the counts where known."""
-    levels, growth = _measured(sinograms, valid) if photons is None else (photons**-0.5, 1.0)
+    model = _measured(sinograms, valid) if photons is None else NoiseModel(photons**-0.5, 1.0)
+    levels, growth = model.levels, model.growth
     some_views = sinograms[..., :: max(sinograms.shape[2] // 32, 1), :]
     ranked = np.sort(np.abs(some_views).swapaxes(0, 1).reshape(len(levels), -1))
     peaks = ranked[:, round(0.99 * (ranked.shape[1] - 1))].astype(np.float64)
     least = _LEAST_NOISE * np.maximum(peaks, 1e-3 * peaks.max() or 1.0)
     least *= np.exp(-growth * np.minimum(peaks, HIGHEST_EXPONENT) / 2)
-    return NoiseModel(np.maximum(levels, least), growth)
+    return replace(model, levels=np.maximum(levels, least))
 
 
-def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarray, float]:
+def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> NoiseModel:
     rays = _sampled_neighbours(sinograms)
     usable = np.ones(rays.shape, bool) if valid is None else _sampled_neighbours(valid)
     tables = list(map(_variance_by_attenuation, rays, usable))
@@ -82,7 +88,7 @@ def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarr
     # the object, so judge by the rays that show least.
     width = sinograms.shape[-1] // _RUN * _RUN
     if width < 16 * _RUN or sinograms.shape[2] < 16:
-        return levels, growth
+        return NoiseModel(levels, growth)
     runs = [slice(first, width, _RUN) for first in range(_RUN)]
     means = reduce(add, (rays[..., run] for run in runs)) / _RUN
     coarse = map(_variance_by_attenuation, means, reduce(and_, (usable[..., run] for run in runs)))
@@ -90,7 +96,8 @@ def _measured(sinograms: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarr
         levels_in(table) / level for table, level in zip(coarse, levels, strict=True) if level and len(table)
     ]
     hidden = np.quantile(np.concatenate(ratios), 0.25) * _RUN**0.5 if ratios else 1.0
-    return levels * np.clip(hidden, 1.0, _MOST_HIDDEN), growth
+    hidden = float(np.clip(hidden, 1.0, _MOST_HIDDEN))
+    return NoiseModel(levels * hidden, growth, crosstalk=(1 - 1 / hidden) / _HIDDEN_BY_CROSSTALK)
 
 
 def _sampled_neighbours(array: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..devices.base import Device
 from ..inspection.statistics import ScanStatistics
+from ..projection.aperture import ApertureProjector
+from ..projection.base import Projector
 from ..projection.system import System
 from ..support.arguments import MAX_PLANES
 from ..support.arrays import Array
@@ -48,6 +50,10 @@ class Problem:
         Regularisation that is stated in this unit follows the dose, the views and the pixel size.
         """
         return self.statistics.channel_noise / self.system.centre_response**0.5
+
+    @cached_property
+    def aperture_projector(self) -> Projector:
+        return ApertureProjector(self.system.projector, self.statistics.noise.crosstalk)
 
     def by_channel(self, values: np.ndarray) -> Array:
         """One host value a channel, on the device and shaped to scale an image or a sinogram."""

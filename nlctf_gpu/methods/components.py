@@ -48,7 +48,7 @@ class ComponentSpace:
             else:  # a ray that one channel lacks still counts in the others
                 gains = problem.gain_variances(problem.image_noise)
                 rays = LinearRays(sinogram, RayWeights(device, weights, gains), basis)
-            self.fit = WeightedFit(problem.system, rays, certainty, _DAMPING)
+            self.fit = WeightedFit(problem.system, rays, certainty, _DAMPING, problem.aperture_projector)
         self._to_channels = device.asarray(self.basis.T * problem.image_noise[:, None])
 
     def to_channels(self, image: Array) -> Array:

@@ -14,7 +14,6 @@ from ..materials.attenuation import customary_unit
 from ..materials.rays import RayModel
 from ..priors.guided import guided_filter
 from ..priors.overshoot import level_overshoot
-from ..projection.system import System
 from ..support.arrays import Array, to_numpy
 from .base import Problem, State
 from .gauss_newton import Counts
@@ -42,9 +41,10 @@ class _UnevenFit(WeightedFit):
 
     _LOW = 0.05
 
-    def __init__(self, system: System, rays: LinearRays, certainties: Array) -> None:
-        xp = system.device.xp
-        super().__init__(system, rays, xp.maximum(certainties[:1], 0.02), _DAMPING)
+    def __init__(self, problem: Problem, rays: LinearRays, certainties: Array) -> None:
+        xp = problem.device.xp
+        certainty = xp.maximum(certainties[:1], 0.02)
+        super().__init__(problem.system, rays, certainty, _DAMPING, problem.aperture_projector)
         shares = (certainties[:1] / certainties - 1) / (1 / self._LOW - 1)
         self._blend = xp.sqrt(xp.clip(shares, 0.0, 1.0) / self.certainty)
 
@@ -86,7 +86,7 @@ class MaterialSpace:
         rays, weights = self.rays_about(self.first_image)
         with device.stage("data"):
             certainties = device.xp.maximum(system.mean_over_rays(weights) * system.centre_response, 1e-4)
-        self.fit = _UnevenFit(system, rays, certainties)
+        self.fit = _UnevenFit(problem, rays, certainties)
         # Over several slices, a cone's interpolation between them does not add to the noise.
         variances = self.basis**2 * system.centre_response / (system.gain * 2 / 3)
         self.noise = device.xp.sqrt(mixed(device.asarray(variances), 1.0 / certainties))
@@ -114,7 +114,7 @@ class MaterialSpace:
         """The data term with the model linearised about `image`, and its weights."""
         problem, device = self._problem, self._problem.device
         with device.stage("data"):
-            readings, weights = self.counts.readings(problem.system.projector.forward(image), problem.valid)
+            readings, weights = self.counts.readings(problem.aperture_projector.forward(image), problem.valid)
             # The prior has one sigma for all planes, and more weight would pass more noise to it.
             weights = device.xp.minimum(weights, weights[:1])
             return LinearRays(readings, RayWeights(device, weights, self._gains)), weights
@@ -159,12 +159,11 @@ class NlctfMaterials(Nlctf):
 
     def volume(self, state: State) -> Array:
         """Never clipped at zero, which would bias the mean of a region."""
-        return self.xp.concatenate(
-            [self._space.to_materials(level_overshoot(self.device, state["clean"])), self._space.noise]
-        )
+        image = level_overshoot(self.device, state["clean"], self._rings_across)
+        return self.xp.concatenate([self._space.to_materials(image), self._space.noise])
 
     def predicted(self, state: State) -> Array:
-        predicted = self._space.counts.model(self.problem.system.projector.forward(state["clean"]))[0]
+        predicted = self._space.counts.model(self._fit.projector.forward(state["clean"]))[0]
         self._spectral_misfit = self._misfit_between_channels(predicted)
         return predicted
 

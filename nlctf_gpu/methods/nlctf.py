@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..datatypes.geometry import Grid
+from ..datatypes.geometry import ConeBeam, Grid
 from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
 from ..priors.cubes import CubeLayout, Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
 from ..priors.edges import AdaptiveTv, edge_weights
+from ..priors.guided import lost_contrast
 from ..priors.overshoot import level_overshoot
 from ..priors.turned import match_turned
 from ..priors.tv import Coupling, denoise_tv, zero_dual
@@ -26,10 +27,10 @@ from .line_search import feed_back
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.45, channel=0.4, member=0.7, core=2.6)
+CUTS = Cuts(pixel=0.5, channel=0.38, member=0.72, core=2.3)
 # Patches with depth find fewer look-alikes, so their detail is spread over smaller coefficients.
-VOLUME_CUTS = Cuts(pixel=0.35, channel=0.4, member=0.55, core=1.6, depth=0.4)
-VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=6, slice_stride=2)
+VOLUME_CUTS = Cuts(pixel=0.35, channel=0.5, member=0.65, core=1.4, depth=0.6)
+VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=6, slice_stride=3)
 # With `sweeps`: the core's cut, and the weight of the ranks against it.
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03
 _TV_STEPS = 14  # with fewer, TV does not reach as far as the mottle of sparse views is wide
@@ -85,7 +86,7 @@ def layout_of(options: NlctfOptions, grid: Grid) -> CubeLayout:
     layout = VOLUME_CUBES if depth > 1 and given == usual else given
     if layout.stride == usual.stride:  # smaller patches must still overlap
         layout = replace(layout, stride=min(layout.stride, max(layout.patch - 1, 1)))
-    return replace(layout, depth=depth, slice_stride=(depth + 2) // 3).fitted(*grid.shape)
+    return replace(layout, depth=depth, slice_stride=(depth + 1) // 2).fitted(*grid.shape)
 
 
 class Nlctf(Method[NlctfOptions]):
@@ -95,9 +96,9 @@ class Nlctf(Method[NlctfOptions]):
     fewest_iterations = 4  # two on each matching
     schedule = Schedule(
         pilot_tv=AdaptiveTv(flat=1.6, sharp=0.15, edge=0.5, ringing=0.15),
-        light_tv=AdaptiveTv(flat=0.35, sharp=0.0, edge=0.15, ringing=0.18),
+        light_tv=AdaptiveTv(flat=0.35, sharp=0.0, edge=0.2, ringing=0.18),
         pilot_pace=3.0,
-        momentum=0.5,
+        momentum=0.7,
     )
     working_images = 28
     start_share = 0.45
@@ -113,6 +114,7 @@ class Nlctf(Method[NlctfOptions]):
         self._rho = RHO * self._certainty
         self._sigma = problem.strength * self._rho**-0.5
         self._layout = layout_of(options, problem.system.grid)
+        self._rings_across = isinstance(problem.system.geometry, ConeBeam)  # only its rays mix slices
 
     def _make_space(self) -> ComponentSpace:
         return ComponentSpace(self.problem, self.options.components)
@@ -209,17 +211,20 @@ class Nlctf(Method[NlctfOptions]):
         """Joint TV that lets go where `guide` has edges, and holds on where they ring."""
         device, grid = self.device, self.problem.system.grid
         ratio = grid.pixel_mm / grid.slice_mm
+        tv = tv._replace(ripple_across=float(self._rings_across))
         weights = edge_weights(device, guide, self._sigma, tv, ratio)
         return denoise_tv(
             device, image, weights, dual, coupling=Coupling.JOINT, steps=_TV_STEPS, slice_ratio=ratio
         )
 
     def volume(self, state: State) -> Array:
-        volume = self._space.to_channels(level_overshoot(self.device, state["clean"]))
+        image = level_overshoot(self.device, state["clean"], self._rings_across)
+        image += lost_contrast(self.device, state["clean"], state["feedback"], self._sigma)
+        volume = self._space.to_channels(image)
         return self.xp.maximum(volume, 0.0, out=volume) if self.options.non_negative else volume
 
     def predicted(self, state: State) -> Array:
-        return self._space.to_channels(self.problem.system.projector.forward(state["clean"]))
+        return self._space.to_channels(self._fit.projector.forward(state["clean"]))
 
     def estimates(self) -> dict[str, Any]:
         return {"spectral_basis": np.asarray(self._space.basis).tolist()}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..projection.base import Projector
 from ..projection.system import System
 from ..support.arrays import Array
 from .base import Problem, State
@@ -23,8 +24,15 @@ class WeightedFit:
     the short steps that follow hold back the fine detail.
     """
 
-    def __init__(self, system: System, rays: Rays, certainty: Array, damping: float = 1.0) -> None:
-        self.system, self.device = system, system.device
+    def __init__(
+        self,
+        system: System,
+        rays: Rays,
+        certainty: Array,
+        damping: float = 1.0,
+        projector: Projector | None = None,
+    ) -> None:
+        self.system, self.device, self.projector = system, system.device, projector or system.projector
         self.rays, self.certainty, self._damping = rays, certainty, damping
         self._filters: dict[float, Array] = {}
         self._scaled_for: object = None
@@ -45,7 +53,7 @@ class WeightedFit:
 
     def start(self, image: Array) -> State:
         """Also to go on from `image` after `rays` has changed."""
-        projector = self.system.projector
+        projector = self.projector
         with self.device.stage("data"):
             descent = projector.back(self.rays.descent(projector.forward(image)))
         nothing = self.device.xp.zeros_like(image)
@@ -53,7 +61,7 @@ class WeightedFit:
 
     def step(self, state: State, target: Array, rho: float | Array, typical_rho: float, steps: int) -> None:
         """`rho` is a number or a plane, and `typical_rho` is its value where the certainty is 1."""
-        device, projector = self.device, self.system.projector
+        device, projector = self.device, self.projector
         with device.stage("data"):
             point = {name: device.asarray(state[name]) for name in _SEARCH}
             plane = device.xp.full(target.shape[1:], rho, np.float32) if isinstance(rho, float | int) else rho

@@ -1,7 +1,7 @@
 """From the samples that a fit finds to the means over pixels, which differ at sharp edges.
 
-The projector interpolates between pixels, which blurs more than a detector's aperture does. To match an edge
-that is sharper than that, the samples on both sides overshoot it: tissue beside bone gets a dark halo.
+projection/aperture.py undoes only part of the projector's blur. To match an edge that is sharper than the
+rest, the samples on both sides overshoot it: tissue beside bone gets a dark halo.
 """
 
 import numpy as np
@@ -18,12 +18,12 @@ def overshoot_kernel(axes: int) -> Kernel:
 
 
 @timed("tv")
-def level_overshoot(device: Device, image: Array) -> Array:
+def level_overshoot(device: Device, image: Array, across_slices: bool = True) -> Array:
     """`image` is (plane, [slice,] row, column). An edge that does not overshoot in the first stays."""
     slices, rows, columns = (1, *image.shape[1:])[-3:]
     levelled = device.xp.empty(image.shape, np.float32)
     sizes = {"channels": len(image), "slices": slices, "rows": rows, "columns": columns}
-    kernel = overshoot_kernel(image.ndim - 1)
+    kernel = overshoot_kernel(image.ndim - 1 if across_slices else 2)
     device.launch(
         kernel, slices * rows, image=device.asarray(image), **sizes, most=_NEIGHBOURS_SHARE, levelled=levelled
     )

@@ -34,6 +34,13 @@ def test_a_detector_that_blurs_does_not_hide_its_noise():
     assert estimate(CLEAN + blurred).levels == pytest.approx([0.05] * 3, rel=0.2)
 
 
+def test_the_noise_shows_how_far_a_detector_blurs():
+    white = np.random.default_rng(1).normal(0, 0.05, CLEAN.shape)
+    assert estimate(CLEAN + white).crosstalk < 0.02
+    blurred = convolve1d(white, [0.08, 0.84, 0.08], axis=-1)
+    assert estimate(CLEAN + blurred).crosstalk == pytest.approx(2 * 0.08, rel=0.3)
+
+
 def test_bad_columns_do_not_count():
     sinogram = noisy(CLEAN, 1e3)
     expected, valid = estimate(sinogram).levels, np.ones(CLEAN.shape, bool)

@@ -5,7 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import nlctf_gpu as nl
-from benchmarks import cases, quality
+from benchmarks import cases, ellipses, quality
 from nlctf_gpu.datatypes.geometry import resolve_grid
 from nlctf_gpu.devices.cpu import CpuDevice
 from nlctf_gpu.inspection.statistics import measure_statistics
@@ -31,6 +31,14 @@ def test_it_is_well_ahead_of_tv_and_tnv_on_the_thorax(thorax):
     for method, share in ("tv", 0.75), ("tnv", 0.9):
         rival = min(nl.rmse(nl.reconstruct(scan, method, strength=s).volume, truth).mean() for s in (0.6, 1))
         assert nl.rmse(ours.volume, truth).mean() < share * rival
+
+
+@pytest.mark.slow
+def test_exact_ellipses_keep_their_edges_and_their_faint_discs():
+    volumes = [nl.reconstruct(ellipses.scan(256, seed=seed)).volume for seed in range(3)]
+    assert np.mean(list(map(ellipses.mean_rmse, volumes))) < 0.46 * 0.0261  # of the best `tv`
+    assert np.mean(list(map(ellipses.halo, volumes))) < 0.07
+    assert np.mean(list(map(ellipses.contrast_kept, volumes))) > 0.8
 
 
 def test_rays_that_one_channel_lacks_are_ignored_there_alone(thorax):

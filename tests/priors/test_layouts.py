@@ -15,9 +15,9 @@ IMAGE, VOLUME = Grid(200, 200, 1.0), Grid(200, 200, 1.0, slices=20)
 
 def test_a_volume_has_cubes_of_its_own_until_one_of_their_sizes_is_given():
     assert layout_of(NlctfOptions(), VOLUME) == VOLUME_CUBES
-    assert layout_of(NlctfOptions(depth=3), VOLUME) == replace(VOLUME_CUBES, depth=3, slice_stride=1)
+    assert layout_of(NlctfOptions(depth=3), VOLUME) == replace(VOLUME_CUBES, depth=3, slice_stride=2)
     given = NlctfOptions(patch=5, matches=9, window=30, stride=4, depth=5)
-    assert layout_of(given, VOLUME) == CubeLayout(5, 10, 30, 4, depth=5, slice_stride=2)
+    assert layout_of(given, VOLUME) == CubeLayout(5, 10, 30, 4, depth=5, slice_stride=3)
 
 
 @pytest.mark.parametrize("options", [NlctfOptions(depth=1), NlctfOptions(sweeps=2)])

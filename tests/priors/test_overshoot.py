@@ -16,6 +16,13 @@ def test_each_plane_keeps_its_sum(shape, seed):
     )
 
 
+def test_the_slices_of_a_stack_are_levelled_apart():
+    step = np.array([0, 0, 0, 0, -0.1, 1.1, 1, 1, 1, 1], np.float32)
+    volume = np.tile(step[:, None, None], (1, 1, 8, 8))
+    assert level_overshoot(CpuDevice(), volume).min() > -0.01
+    np.testing.assert_array_equal(level_overshoot(CpuDevice(), volume, across_slices=False), volume)
+
+
 def test_sharp_edges_blurred_edges_and_thin_lines_stay():
     image = np.zeros((1, 40, 40), np.float32)
     image[0, 8:20, 8:20], image[0, 28], image[0, :, 33] = 1.0, 2.0, -1.0
