@@ -67,15 +67,17 @@ def mouse(size: int, slices: int, photons: float, stack: bool = False) -> Volume
     return _scanned("mouse", nl.true_images(fine, **_BEAM), slices, 132, photons, stack)
 
 
-def patient(path: Path, size: int, slices: int, photons: float, stack: bool = False) -> Volume:
-    """The middle of a clinical CT volume in HU, as water and bone."""
+def patient(
+    path: Path, size: int, slices: int, photons: float, stack: bool = False, share: float = 1.0
+) -> Volume:
+    """The middle of a clinical CT volume in HU, as water and bone. `share` of its width is kept."""
     import nibabel
     from scipy.ndimage import affine_transform, gaussian_filter
 
     image = nibabel.load(path)
     steps_mm, more = np.array(image.header.get_zooms()[2::-1]), _spare_slices(slices, 0.2)
     shape = np.array([2 * (slices + 2 * more), 2 * size, 2 * size])
-    voxel_mm = image.shape[0] * steps_mm[2] / (2 * size)
+    voxel_mm = share * image.shape[0] * steps_mm[2] / (2 * size)
 
     def resampled() -> np.ndarray:
         scale, hu = voxel_mm / steps_mm, np.maximum(image.get_fdata(dtype=np.float32).T, -1000)
@@ -83,7 +85,7 @@ def patient(path: Path, size: int, slices: int, photons: float, stack: bool = Fa
         hu = gaussian_filter(hu, np.sqrt(np.maximum(scale**2 - 1, 0) / 12))
         return affine_transform(hu, scale, start, tuple(shape), order=1, mode="nearest")[:, ::-1]
 
-    hu = cached_array(resampled, Path(path).name, shape)
+    hu = cached_array(resampled, Path(path).name, shape, share)
     across = np.linspace(-1, 1, 2 * size)
     hu = np.where(np.hypot(across, across[:, None]) < 0.96, hu, -1000)
     bone = np.clip((hu - 100) / 1400, 0, None)
@@ -106,6 +108,7 @@ def _scanned(
     size, pixel_mm = fine.volume.shape[-1] // 2, 2 * fine.pixel_mm
     views, nearest = round(1.25 * size), 1 - size * pixel_mm / 2 / source_mm
     angles, rows = np.arange(views) * 360 / views, math.ceil(slices / nearest)
+    rows += (rows - slices) % 2  # at the axis, each row then lies in a slice, as on the default grid
     geometry = nl.ConeBeam(source_mm, 1.5 * source_mm, 1.5 * pixel_mm, size, angles, rows=rows)
     assert math.isclose(row_spacing_mm(geometry), pixel_mm)
     finer = replace(

@@ -439,7 +439,14 @@ def resolve_grid(
     if isinstance(geometry, ConeBeam):
         low, high = covered_heights_mm(geometry)
         centre_z_mm = (low + high) / 2
-        slices = max(round((high - low) / slice_mm), 1) if slices is None else slices
+        slices = _slices_across(geometry, (high - low) / slice_mm) if slices is None else slices
     if slices is not None:
         slices = whole_number(slices, "slices", 1, MAX_SLICES)
     return Grid(rows, columns, pixel_mm, slices, slice_mm, centre_z_mm)
+
+
+def _slices_across(geometry: ConeBeam, height: float) -> int:
+    """For a height in slices. Near a circle's plane, slices that lay between the rows would be blurred."""
+    if not geometry.is_helical and abs(height / geometry.rows - 1) < 0.25:
+        return geometry.rows + 2 * round((height - geometry.rows) / 2)
+    return max(round(height), 1)

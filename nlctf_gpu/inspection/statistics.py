@@ -41,6 +41,19 @@ def host_sinogram(scan: Scan) -> np.ndarray:
     return np.require(sinogram, np.float32, ["C", "A", "E"])
 
 
+def with_rows_bridged(sinogram: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """(row, channel, view, detector), with rows that have no valid ray interpolated from the nearest others."""
+    is_seen = valid.any(axis=(2, 3))
+    gaps = np.argwhere(~is_seen & is_seen.any(axis=0))
+    bridged = sinogram.copy() if len(gaps) else sinogram
+    for row, channel in gaps:
+        seen = np.flatnonzero(is_seen[:, channel])
+        whole, share = divmod(float(np.interp(row, seen, np.arange(len(seen)))), 1)
+        below, above = sinogram[seen.take([int(whole), int(whole) + 1], mode="clip"), channel]
+        bridged[row, channel] = below + share * (above - below)
+    return bridged
+
+
 def masked_channels(scan: Scan) -> list[int]:
     """The channels of one slice that have no valid ray, as between the chips of a detector."""
     if scan.valid is None:

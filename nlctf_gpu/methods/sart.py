@@ -30,10 +30,12 @@ class SartOptions:
 
 
 class SartPass:
-    """One pass over all views. Masked rays are left out."""
+    """One pass over all views. Masked rays are left out, but for whole rows, which come interpolated."""
 
     def __init__(self, system: System, sinogram: Array, valid: Array | None, options: SartOptions) -> None:
         self._device, self._sinogram, self._valid, self._options = system.device, sinogram, valid, options
+        if valid is not None and valid.ndim > 3:  # no other ray may cross the slice of a wholly masked row
+            self._valid = valid + (1.0 - valid.max(axis=(2, 3), keepdims=True))
         count = min(options.subsets, system.geometry.views)
         self._subsets = system.projector.subsets(count)
         self._scales = system.keep(

@@ -26,6 +26,7 @@ from ..inspection.statistics import (
     masked_channels,
     measure_statistics,
     sample_slices,
+    with_rows_bridged,
 )
 from ..inspection.volumes import check_rows
 from ..methods.base import Problem
@@ -251,7 +252,8 @@ def _solver_arrays(scan: Scan, slab: Slab | None) -> tuple[np.ndarray, np.ndarra
     if slab is None:
         return sinogram, valid
     if valid is not None:
-        valid = np.broadcast_to(valid, sinogram.shape).swapaxes(0, 1)
+        valid = np.broadcast_to(valid, sinogram.shape)
+        sinogram, valid = with_rows_bridged(sinogram, valid), valid.swapaxes(0, 1)
     if (used := slab.used_rays()) is not None and not used.all():
         valid = used if valid is None else valid & used
     return np.ascontiguousarray(sinogram.swapaxes(0, 1)), valid

@@ -44,6 +44,14 @@ def test_the_default_voxels_are_cubes_centred_on_what_is_covered():
     assert (helix.slices, helix.centre_z_mm) == (30, pytest.approx(0))  # three turns, less one, and 10 mm
 
 
+@pytest.mark.parametrize("rows", [127, 128, 175, 350])
+def test_the_default_slices_of_a_circle_lie_on_its_rows(rows):
+    geometry = nl.ConeBeam(132, 180, 0.4, 128, np.arange(0, 360, 10), rows=rows)
+    heights_mm = resolve_grid(geometry, None, None).slice_positions_mm
+    in_rows = heights_mm[abs(heights_mm) < 1] * 180 / 132 / 0.4 + (rows - 1) / 2
+    np.testing.assert_allclose(in_rows, in_rows.round(), atol=0.05)
+
+
 def test_the_default_image_holds_a_half_acquisition():
     half = nl.ParallelBeam(0.25, 72, np.arange(0, 360, 2), 7.0)
     grid = resolve_grid(half, None, None)

@@ -130,6 +130,14 @@ def test_masked_rays_of_a_cone_count_for_nothing():
     assert volumes[0][14, 0, 6:18, 6:18].mean() > 0.3
 
 
+@pytest.mark.parametrize("method", ["fbp", "tv", "nlctf"])
+def test_the_slices_behind_a_gap_between_chips_take_after_their_neighbours(method):
+    scan = rod_scan(SCANNERS["circle"], ROD[:1])
+    valid = ~np.isin(np.arange(24), [11, 12]).reshape(24, 1, 1, 1)
+    volume = nl.reconstruct(replace(scan, valid=valid), method).volume
+    np.testing.assert_allclose(volume[9:15, 0, 8:16, 8:16].mean(axis=(1, 2)), 0.4, rtol=0.05)
+
+
 def test_a_stack_stays_slice_by_slice_and_may_be_given_its_spacing():
     stack = nl.Scan(np.stack([disc_sinogram(fan(24)) * scale for scale in (1, 2, 3)]), fan(24))
     plain, spaced = (nl.reconstruct(stack, "sart", iterations=1, slice_mm=step) for step in (None, 0.5))
