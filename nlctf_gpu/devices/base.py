@@ -94,6 +94,14 @@ class Device(ABC):
     def irfftn(self, spectrum: Array, shape: tuple[int, ...]) -> Array:
         """The inverse of `rfftn`. It may destroy `spectrum`."""
 
+    def convolved(
+        self, planes: Array, shape: tuple[int, ...], gains: Array, before: Array, after: Array
+    ) -> Array:
+        """`planes * before`, filtered by the `gains` of its `rfftn` at `shape`, and then times `after`."""
+        spectrum = self.rfftn(planes * before, shape)
+        spectrum *= gains
+        return self.irfftn(spectrum, shape)[..., : planes.shape[-2], : planes.shape[-1]] * after
+
     @abstractmethod
     def synchronize(self) -> None:
         """Wait for queued work, so that a clock reading means something."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -21,7 +21,10 @@ from . import host_build
 from .base import Device
 from .kernel import Kernel, checked_arguments, parameters_of
 
+T = TypeVar("T")
+
 _CHUNKS_A_THREAD = 32  # the last one leaves the other threads idle
+_SHORTEST_CHUNK = 1e-3  # seconds; between chunks, threads queue for the interpreter's lock
 _LARGEST_CHUNK = 512  # tasks; Ctrl-C takes effect between chunks
 
 
@@ -56,6 +59,7 @@ class CpuDevice(Device):
         because = f"; {reason}" if reason else ""
         self.description = f"cpu ({processor_name()}, {self.threads} thread{plural}{because})"
         self._entries: dict[Kernel, Callable[..., None]] = {}
+        self._seconds_a_task: dict[Kernel, float] = {}  # in its last launch
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -76,24 +80,28 @@ class CpuDevice(Device):
     def launch(self, kernel: Kernel, tasks: int, **arguments: Any) -> None:
         ordered = checked_arguments(kernel, arguments, np.ndarray)
         raw = [value.ctypes.data if isinstance(value, np.ndarray) else value.item() for value in ordered]
-        entry = self._entry(kernel)
-        spans = _spans(tasks, self.threads)
-        if self.threads == 1 or len(spans) == 1:
-            for span in spans:
-                entry(None, *span, *raw)
-            return
+        entry, started = self._entry(kernel), time.perf_counter()
 
-        remaining = iter(spans)
+        def run(span: tuple[int, int], keep_alive: object = ordered) -> None:  # past an interrupted caller
+            entry(None, *span, *raw)
 
-        def work(keep_alive: object = ordered) -> None:  # the arrays outlive an interrupted caller
-            for span in remaining:
-                entry(None, *span, *raw)
+        self._share_out(run, _spans(tasks, self.threads, tasks * self._seconds_a_task.get(kernel, 1.0)))
+        self._seconds_a_task[kernel] = (time.perf_counter() - started) / max(tasks, 1)
 
-        helpers = [_pool(self.threads, os.getpid()).submit(work) for _ in range(self.threads - 1)]
+    def _share_out(self, run: Callable[[T], None], items: list[T]) -> None:
+        """`run` for each item, on whichever thread is free. It empties the list."""
+        remaining = iter(items)
+
+        def work() -> None:
+            for item in remaining:
+                run(item)
+
+        more_threads = min(self.threads, len(items)) - 1
+        helpers = [_pool(self.threads, os.getpid()).submit(work) for _ in range(more_threads)]
         try:
             work()
         finally:
-            spans.clear()
+            items.clear()
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
@@ -115,6 +123,26 @@ class CpuDevice(Device):
 
         return scipy.fft.irfftn(spectrum, shape, overwrite_x=True, workers=self.threads)
 
+    def convolved(
+        self, planes: Array, shape: tuple[int, ...], gains: Array, before: Array, after: Array
+    ) -> Array:
+        """Plane by plane, so that each stays in the cache and the products are shared out too."""
+        import scipy.fft
+
+        result, (rows, columns) = np.empty(planes.shape, np.float32), planes.shape[-2:]
+        before, after = (np.broadcast_to(scale, planes.shape) for scale in (before, after))
+        places = list(np.ndindex(planes.shape[:-2]))
+        workers = max(self.threads // len(places), 1)
+
+        def convolve(at: tuple[int, ...]) -> None:
+            spectrum = scipy.fft.rfftn(planes[at] * before[at], shape, workers=workers)
+            spectrum *= gains
+            padded = scipy.fft.irfftn(spectrum, shape, overwrite_x=True, workers=workers)
+            np.multiply(padded[:rows, :columns], after[at], out=result[at])
+
+        self._share_out(convolve, places)
+        return result
+
     def synchronize(self) -> None:
         pass
 
@@ -128,9 +156,10 @@ class CpuDevice(Device):
         return {"compiler": host_build.find_compiler().version}
 
 
-def _spans(tasks: int, threads: int) -> list[tuple[int, int]]:
+def _spans(tasks: int, threads: int, expected_seconds: float) -> list[tuple[int, int]]:
     """Chunks of tasks, ordered so that those which run together lie far apart in the image."""
-    chunks_a_thread = max(_CHUNKS_A_THREAD, -(-tasks // (threads * _LARGEST_CHUNK)))
+    worthwhile = min(int(expected_seconds / _SHORTEST_CHUNK), _CHUNKS_A_THREAD)
+    chunks_a_thread = max(worthwhile, -(-tasks // (threads * _LARGEST_CHUNK)), 1)
     edges = [tasks * i // (threads * chunks_a_thread) for i in range(threads * chunks_a_thread + 1)]
     order = (thread * chunks_a_thread + turn for turn in range(chunks_a_thread) for thread in range(threads))
     return [(edges[i], edges[i + 1]) for i in order if edges[i] < edges[i + 1]]

@@ -84,8 +84,7 @@ def _run(command: list[str]) -> str:
 def build(kernel: Kernel) -> Path:
     """The kernel's shared library, compiled now unless the cache has it."""
     compiler = find_compiler()
-    source = kernel_source(kernel, "host")
-    key = hashlib.sha256(repr((source, compiler)).encode()).hexdigest()[:20]
+    source, key = _source_and_key(kernel, compiler)
     library = cache_folder() / f"{kernel.name}-{key}.so"
     if library.exists():
         return library
@@ -97,6 +96,12 @@ def build(kernel: Kernel) -> Path:
     except OSError as error:
         raise DeviceError(f"cannot write to {library.parent} ({error}): set NLCTF_CACHE_DIR") from None
     return library
+
+
+@functools.cache
+def _source_and_key(kernel: Kernel, compiler: Compiler) -> tuple[str, str]:
+    source = kernel_source(kernel, "host")
+    return source, hashlib.sha256(repr((source, compiler)).encode()).hexdigest()[:20]
 
 
 def _compile(compiler: Compiler, source: str, library: Path) -> None:

@@ -24,7 +24,7 @@ class ChangingPart:
         width = max(geometry.detectors // _BINS, 1)
         bins, spare = divmod(geometry.detectors, width)
         whole = sinogram[:, : bins * width]
-        binned = whole.reshape(len(whole), bins, width).mean(axis=2)
+        binned = whole.reshape(len(whole), bins, width) @ np.full(width, 1 / width, whole.dtype)
         self._rays = binned - binned.mean(axis=0)
         self._rays -= self._rays.mean(axis=1, keepdims=True)
         some_views = whole[:: max(len(whole) // 32, 1)]

@@ -6,5 +6,7 @@ import numpy as np
 def median(values: np.ndarray, axis: int | None = None, keepdims: bool = False) -> np.ndarray:
     """Of finite values."""
     ranked = np.sort(values, axis)
-    count = ranked.shape[axis or 0]
-    return ranked.take([(count - 1) // 2, count // 2], axis or 0).mean(axis, keepdims=keepdims)
+    axis = (axis or 0) % ranked.ndim
+    count, lead = ranked.shape[axis], (slice(None),) * axis
+    middle = (ranked[(*lead, (count - 1) // 2)] + ranked[(*lead, count // 2)]) / 2
+    return np.expand_dims(middle, axis) if keepdims else middle

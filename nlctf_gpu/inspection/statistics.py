@@ -42,7 +42,7 @@ def host_sinogram(scan: Scan) -> np.ndarray:
 
 
 def with_rows_bridged(sinogram: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """(row, channel, view, detector), with rows that have no valid ray interpolated from the nearest others."""
+    """(row, channel, view, detector), with rows that have no valid ray interpolated from the others."""
     is_seen = valid.any(axis=(2, 3))
     gaps = np.argwhere(~is_seen & is_seen.any(axis=0))
     bridged = sinogram.copy() if len(gaps) else sinogram
@@ -82,17 +82,17 @@ def measure_statistics(
     """From some single slices of one scan. The faults that `corrections` will mend make no components."""
     order = view_order(scans[0].geometry)
     measured = [host_sinogram(scan) for scan in scans]
-    sinograms = np.stack([sinogram[:, order] for sinogram in measured])
+    sinograms = _stacked(measured, order)
     valid = None
     if any(scan.valid is not None for scan in scans):
         masks = (True if scan.valid is None else scan.valid for scan in scans)
         valid = np.stack([np.broadcast_to(mask, sinograms.shape[1:])[:, order] for mask in masks])
     noise = estimate_noise(sinograms, valid, scans[0].photons)
-    for index, (scan, sinogram) in enumerate(zip(scans, measured, strict=True)):
-        if (
-            filled := (screener or screen)(sinogram, scan.geometry, noise, corrections).filled
-        ) is not sinogram:
-            sinograms[index] = filled[:, order]
+    filled = [
+        (screener or screen)(sinogram, scan.geometry, noise, corrections).filled
+        for scan, sinogram in zip(scans, measured, strict=True)
+    ]
+    sinograms = _stacked(filled, order)
     spreads = (
         gain_spreads(sinograms.swapaxes(0, 1), scans[0].geometry, noise)
         if "gains" in corrections
@@ -121,6 +121,11 @@ def measure_statistics(
     chance = 0.3 + 3 * crowding**0.5 + 1.5 * crowding
     components = int((powers[::-1] > chance * (basis**2 @ noise_moments)).sum())
     return ScanStatistics(noise, channel_noise, basis, min(max(components, 1), MAX_PLANES), spreads)
+
+
+def _stacked(sinograms: list[np.ndarray], order: slice | np.ndarray) -> np.ndarray:
+    """With their views in order. A single one is not copied."""
+    return (sinograms[0][None] if len(sinograms) == 1 else np.stack(sinograms))[:, :, order]
 
 
 def block_means(sinograms: np.ndarray) -> tuple[np.ndarray, int]:

@@ -24,15 +24,20 @@ def sudden_readings(sinogram: np.ndarray, noise: NoiseModel, reaches: np.ndarray
         return None
     reach = int(np.ceil(min(np.quantile(reaches, 0.9), detectors))) + 1
     scores = noise.stabilised(sinogram).reshape(channels, -1, views, detectors)
-    jumps = np.diff(scores, axis=2)
-    jumps[:, :, reaches > reach] = 0.0
-    shifts = _run_means(jumps)
-    jumps = np.abs(jumps, out=jumps)
-    spikes, stretches = _lone_spikes(scores, jumps > _CHANCE + 1, reach), _stretches(jumps, shifts, reach)
+    has_jumped, stretches = np.empty(scores[:, :, 1:].shape, bool), None
+    for plane in np.ndindex(scores.shape[:2]):  # each fits the cache
+        steps = np.diff(scores[plane], axis=0)
+        steps[reaches > reach] = 0.0
+        jumps = np.abs(steps)
+        np.greater(jumps, _CHANCE + 1, out=has_jumped[plane])
+        if (stretch := _stretches(steps, jumps, reach)) is not None:
+            stretches = np.zeros(scores.shape, bool) if stretches is None else stretches
+            stretches[plane] = stretch
+    spikes = _lone_spikes(scores, has_jumped, reach)
     found = [each for each in (spikes, stretches) if each is not None]
     if spikes is not None:  # one spike can vouch for another, until it is gone
         scores = np.where(spikes, (np.roll(scores, 2, axis=-1) + np.roll(scores, -2, axis=-1)) / 2, scores)
-        if (hidden := _lone_spikes(scores, jumps > _CHANCE + 1, reach)) is not None:
+        if (hidden := _lone_spikes(scores, has_jumped, reach)) is not None:
             found.append(hidden)
     return np.logical_or.reduce(found).reshape(sinogram.shape) if found else None
 
@@ -98,40 +103,37 @@ def _peak_heights(scores: np.ndarray, line: np.ndarray, view: np.ndarray, elemen
 
 
 def _run_means(values: np.ndarray) -> np.ndarray:
-    runs = values[..., : values.shape[-1] // _RUN * _RUN].reshape(*values.shape[:-1], -1, _RUN)
-    return runs @ np.full(_RUN, 1 / _RUN, np.float32)
+    runs = values[:, : values.shape[1] // _RUN * _RUN].reshape(-1, _RUN)
+    return (runs @ np.full(_RUN, 1 / _RUN, np.float32)).reshape(len(values), -1)
 
 
-def _stretches(jumps: np.ndarray, shifts: np.ndarray, reach: int) -> np.ndarray | None:
+def _stretches(steps: np.ndarray, jumps: np.ndarray, reach: int) -> np.ndarray | None:
     """Where a run of elements jumps far more than it does in the views around, up to its next such jump.
 
-    `shifts` are the runs' means with their signs. Moving edges cancel in those, so smaller faults show.
+    `jumps` are the sizes of one plane's `steps` from view to view. Moving edges cancel in the runs' means of
+    the steps, so smaller faults show there.
     """
     from scipy.ndimage import maximum_filter1d, median_filter
 
-    *others, pairs, detectors = jumps.shape
-    means = _run_means(np.minimum(jumps, 8 * _CHANCE))  # one spike makes no stretch
-    if not (is_strong := (means > _CHANCE).any(axis=(2, 3))).any():
+    (pairs, detectors), around = jumps.shape, (9, 1)
+    if _run_means(jumps).max() <= _CHANCE:
         return None
-    means, shifts, around = means[is_strong], shifts[is_strong], (1, 9, 1)
+    means = _run_means(np.minimum(jumps, 8 * _CHANCE))  # one spike makes no stretch
     usual = median_filter(maximum_filter1d(means, 2 * -(-reach // _RUN) + 1), around, mode="mirror")
-    alike = np.abs(median_filter(shifts, (1, 1, 3), mode="mirror"))
-    is_sudden = np.zeros((*others, *means.shape[1:]), bool)
-    is_sudden[is_strong] = (means > _CHANCE + 2.5 * usual) | (
+    alike = np.abs(median_filter(_run_means(steps), (1, 3), mode="mirror"))
+    is_sudden = (means > _CHANCE + 2.5 * usual) | (
         np.minimum(alike, means)
         > _CHANCE + 3 * median_filter(maximum_filter1d(alike, 3), around, mode="mirror")
     )
     if not is_sudden.any():
         return None
-    doubted = np.zeros((*others, pairs + 1, detectors), bool)
-    for channel, row, run in zip(*np.nonzero(is_sudden.any(axis=2)), strict=True):
-        events = np.flatnonzero(is_sudden[channel, row, :, run]).tolist()
+    doubted = np.zeros((pairs + 1, detectors), bool)
+    for run in np.flatnonzero(is_sudden.any(axis=0)):
+        events = np.flatnonzero(is_sudden[:, run]).tolist()
         elements = slice(max(run - 1, 0) * _RUN, (run + 2) * _RUN)
         for event, following in zip(events, [*events[1:], 2 * pairs], strict=True):
             last = following if following - event < pairs / 3 else event + 1
-            doubted[channel, row, event : last + 1, elements] |= (
-                jumps[channel, row, event, elements] > _CHANCE
-            )
+            doubted[event : last + 1, elements] |= jumps[event, elements] > _CHANCE
     return doubted
 
 

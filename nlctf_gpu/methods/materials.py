@@ -49,11 +49,8 @@ class _UnevenFit(WeightedFit):
         self._blend = xp.sqrt(xp.clip(shares, 0.0, 1.0) / self.certainty)
 
     def _preconditioned(self, residual: Array, rho: float | Array, typical_rho: float) -> Array:
-        weak = residual * self._blend
-        extra = self._deblurred(weak, typical_rho / self._LOW) / self._LOW - self._deblurred(
-            weak, typical_rho
-        )
-        return super()._preconditioned(residual, rho, typical_rho) + extra * self._blend
+        low, usual = (self._deblurred(residual, typical_rho / share, self._blend) for share in (self._LOW, 1))
+        return super()._preconditioned(residual, rho, typical_rho) + (low / self._LOW - usual)
 
 
 class MaterialSpace:

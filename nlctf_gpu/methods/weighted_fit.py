@@ -80,17 +80,14 @@ class WeightedFit:
         if self._scaled_for is not rho:
             # Where the preconditioner matters, at low frequencies, the data term outweighs rho.
             self._scaled_for, self._scale = rho, ((3 * self.certainty + rho / typical_rho) / 4) ** -0.5
-        return self._deblurred(residual * self._scale, typical_rho) * self._scale
+        return self._deblurred(residual, typical_rho, self._scale)
 
-    def _deblurred(self, image: Array, rho: float) -> Array:
-        """The inverse of H'H + rho, as if H'H were the same convolution everywhere, within each slice."""
-        device, (rows, columns) = self.device, self.system.grid.shape[-2:]
+    def _deblurred(self, image: Array, rho: float, scale: Array) -> Array:
+        """The inverse of H'H + rho between two scalings, as if H'H were one convolution within each slice."""
         shape, response = self.system.keep("point response", lambda: _point_response(self.system))
         if rho not in self._filters:
             self._filters[rho] = 1 / (self._damping * response + rho)
-        spectrum = device.rfftn(image, shape)
-        spectrum *= self._filters[rho]
-        return device.irfftn(spectrum, shape)[..., :rows, :columns]
+        return self.device.convolved(image, shape, self._filters[rho], scale, scale)
 
 
 def _point_response(system: System) -> tuple[tuple[int, int], Array]:

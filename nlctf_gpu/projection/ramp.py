@@ -28,7 +28,7 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hann": lambda frequency: np.cos(np.pi * frequency) ** 2,
 }
 _TRUNCATED_SHARE = 0.05  # of the highest line integral, at an end of the detector
-_CPU_BATCH, _GPU_BATCH = 2**18, 2**24  # values in one transform: the cache's size, and few calls
+_BATCH = 2**24  # values in one transform
 
 
 class RampFilter:
@@ -69,16 +69,13 @@ class RampFilter:
         filtered = device.xp.zeros((*planes.shape[:2], detectors), np.float32)
         filtered[..., self._margin : self._margin + self._detectors] = planes
         profiles = to_numpy(planes.mean(axis=1)).astype(np.float64)
-        most = _CPU_BATCH if device.gpu_index is None else _GPU_BATCH
-        batch = max(most // (planes.shape[1] * self._length), 1)
+        batch = max(_BATCH // (planes.shape[1] * self._length), 1)
         for first in range(0, len(planes), batch):
             part = filtered[first : first + batch]
             for outwards in (slice(None), slice(None, None, -1)):
                 ends = profiles[first : first + batch, outwards]
                 self._continue_past_end(part[..., outwards], ends, self._distances[outwards])
-            spectrum = device.rfftn(part * self._before, (self._length,))
-            spectrum *= gains
-            part[...] = device.irfftn(spectrum, (self._length,))[..., :detectors] * self._after
+            part[...] = device.convolved(part, (self._length,), gains, self._before, self._after)
         return filtered.reshape(*sinogram.shape[:-1], detectors)
 
     def _window(self, name: str) -> np.ndarray:

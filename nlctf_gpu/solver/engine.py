@@ -98,7 +98,9 @@ class Engine:
         judged = scans[len(scans) // 2]
         if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
             judged = read_sample(int(np.abs(row_heights_mm(geometry)).argmin()))
-        check_scan(replace(judged, sinogram=host_sinogram(judged)), is_planar=_has_a_plane(geometry))
+        if (on_host := host_sinogram(judged)) is not judged.sinogram:
+            judged = replace(judged, sinogram=on_host)
+        check_scan(judged, is_planar=_has_a_plane(geometry))
         check_rows(geometry, scans, read_slice)
         if self.settings.pixel_mm is None:
             check_default_width(scans)
