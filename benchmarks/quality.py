@@ -53,7 +53,8 @@ def sharp_ellipses(experiment: Experiment) -> Iterator[Measure]:
         results = _beside_tv(experiment, case)
         yield _over_tv(case, results, limit, f"{photons:,} photons a bin: ")
         _draw(experiment, f"ellipses-{photons}", case, results)
-    draws = [cases.sharp_ellipses(size, seed=_DRAWS * seed + draw) for draw in range(_DRAWS)]
+    count = _DRAWS * (1 if experiment.quick else 5)  # the discs are barely above the noise
+    draws = [cases.sharp_ellipses(size, seed=count * seed + draw) for draw in range(count)]
     volumes = [experiment.run(case, "nlctf").volume for case in draws]
     yield Measure("1,250: halo beside bone, %", 100 * np.mean(list(map(ellipses.halo, volumes))), 10)
     kept = np.mean(list(map(ellipses.contrast_kept, volumes)))

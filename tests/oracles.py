@@ -195,7 +195,9 @@ def hosvd_shrink(cube, sigma, cuts, singular=by_svd):
         kept, factors[mode] = singular(unfold(core, mode), cut)
         if not len(kept):
             return np.zeros_like(cube) + means, taper
-        gains[mode] = np.diag(threshold(kept, cut**2 / 4, 0) / kept)
+        least = np.where(np.arange(len(kept)), cut * (cuts.later if mode % 2 else 1), cut)
+        kept, factors[mode], least = kept[kept > least], factors[mode][:, kept > least], least[kept > least]
+        gains[mode] = np.diag(threshold(kept, least**2 / 4, 0) / kept)
         core = fold(factors[mode].T @ unfold(core, mode), mode, core.shape)
     core = threshold(mode_products(core, gains), (cuts.core * sigma) ** 2 / 4, 0)
     return mode_products(core, factors) + means, taper / np.sqrt(1 + np.count_nonzero(core))

@@ -44,8 +44,9 @@ INLINE void multiply(float* out, const float* a, const float* x, float scale) {
 }
 
 // Returns their count. Their vectors go to the rows of `vectors`, which are orthonormal. `a` is destroyed.
+// All but the first must also pass `later_cut`.
 template <int N>
-ROUTINE int eigenpairs_above(float* a, float cut, float* values, float* vectors, DeflationWork<N>& work) {
+ROUTINE int eigenpairs_above(float* a, float cut, float later_cut, float* values, float* vectors, DeflationWork<N>& work) {
     static_assert(N <= HIGHEST_TAG + 1, "an index must fit in a tag");
     constexpr int STRIDE = padded(N);
     FOR_EACH(i, STRIDE) work.diagonal[i] = i < N ? a[i * (STRIDE + 1)] : 0.0f;
@@ -59,6 +60,7 @@ ROUTINE int eigenpairs_above(float* a, float cut, float* values, float* vectors,
         const float trace = lane_sum(entries);
         const int pivot = smaller(tag_of(lane_max(strongest)), N - 1);
         if (count == 0) cut = larger(cut, ROUNDING * trace + 1e-30f);
+        if (count == 1) cut = larger(cut, later_cut);
         if (count == N || !(trace > cut)) return team_sync(), count;
 
         float *x = work.iterates[0], *y = work.iterates[1], *v = vectors + count * STRIDE;

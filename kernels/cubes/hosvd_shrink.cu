@@ -27,16 +27,19 @@ struct Matrices {
 
 // The coefficients of `x` in the mode's new basis. `cut` is relative to the largest singular value that unit
 // noise has in that unfolding. The channels and depths that come before count as one, as most cubes keep.
+// The cut of all vectors but the first is `later` times as high.
 template <int MODE, int N>
-INLINE Tensor reduce(float* out, Tensor x, float cut, Basis<N>& basis, float* square) {
+INLINE Tensor reduce(float* out, Tensor x, float cut, float later, Basis<N>& basis, float* square) {
     const bool is_outer = MODE == CHANNEL_MODE || MODE == DEPTH_MODE;
     cut *= root((float)N) + root((float)(MEMBERS * PIXELS * (MODE == CHANNEL_MODE ? DEPTH : 1) / (is_outer ? 1 : N)));
     unfolding_product(square, x, x.values, MODE);
-    const int rank = eigenpairs_above<N>(square, cut * cut, basis.gains, basis.vectors, basis.work);
+    const float first_least = cut * cut, later_least = first_least * (later * later);
+    const int rank = eigenpairs_above<N>(square, first_least, later_least, basis.gains, basis.vectors, basis.work);
     if (rank == 0) return {out};
     team_map(padded(rank), [&](int j) {
         const Pack value = lane_indices(j) < rank ? load(basis.gains + j) : splat(1.0f);
-        store(basis.gains + j, 0.5f + 0.5f * root(larger(1.0f - cut * cut / value, splat(0.0f))));
+        const Pack least = lane_indices(j) == 0 ? splat(first_least) : splat(later_least);
+        store(basis.gains + j, 0.5f + 0.5f * root(larger(1.0f - least / value, splat(0.0f))));
     });
     if (MODE != PIXEL_MODE) return mode_product(out, x, MODE, rank, basis.vectors, padded(N), 1);
     transpose(square, basis.vectors, rank, N);
@@ -67,7 +70,7 @@ INLINE float shrink_core(Tensor core, float cut, const Matrices& m) {
 // The cuts are in units of `noise`, which has the shape of one channel and is read at the middle of the reference.
 KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, int slice_rows, const int* matches,
                     const float* noise, float pixel_cut, float channel_cut, float member_cut, float depth_cut,
-                    float core_cut, const float* peak, long long* sums) {
+                    float core_cut, float later_cut, const float* peak, long long* sums) {
     TEAM_MEMORY(Matrices, m, 0);
     TEAM_MEMORY(CubeStorage, first_cube, 1);
     TEAM_MEMORY(CubeStorage, second_cube, 2);
@@ -82,11 +85,11 @@ KERNEL hosvd_shrink(TASKS, const float* image, int rows, int columns, int slice_
         extract(x.values, image, shape, members);
         remove_means(x.values, m.means);
         // Channels and depths cost least, shrink the cube most, and are blind to turns. An empty tensor has no channels.
-        x = reduce<CHANNEL_MODE>(other(x), x, channel_cut * sigma, m.channels, m.square);
-        if (DEPTH > 1 && x.channels) x = reduce<DEPTH_MODE>(other(x), x, depth_cut * sigma, m.depths, m.square);
+        x = reduce<CHANNEL_MODE>(other(x), x, channel_cut * sigma, later_cut, m.channels, m.square);
+        if (DEPTH > 1 && x.channels) x = reduce<DEPTH_MODE>(other(x), x, depth_cut * sigma, later_cut, m.depths, m.square);
         if (x.channels) x = turn_patches(other(x), x, members, m.turns, false);
-        if (x.channels) x = reduce<MEMBER_MODE>(other(x), x, member_cut * sigma, m.members, m.square);
-        if (x.channels) x = reduce<PIXEL_MODE>(other(x), x, pixel_cut * sigma, m.pixels, m.square);
+        if (x.channels) x = reduce<MEMBER_MODE>(other(x), x, member_cut * sigma, 1.0f, m.members, m.square);
+        if (x.channels) x = reduce<PIXEL_MODE>(other(x), x, pixel_cut * sigma, 1.0f, m.pixels, m.square);
         const float kept = x.channels ? shrink_core(x, core_cut * sigma, m) : 0.0f;
         if (kept > 0.0f) {
             x = expand<PIXEL_MODE>(other(x), x, m.pixels);

@@ -155,7 +155,7 @@ def hosvd_shrink(device: Device, sizes: Sizes) -> np.ndarray:
     volume = device.asarray(noisy_volume(sizes))
     matches = with_turns(scattered_in_volume(volume, sizes.deep.patch, (sizes.cubes, sizes.deep.members)))
     deep = volume, sizes.deep, device.xp.asarray(matches), plane(device, volume, _NOISE)
-    cuts = cubes.Cuts(0.5, 0.5, 0.5, 3.0)
+    cuts = cubes.Cuts(0.5, 0.5, 0.5, 3.0, later=1.5)
     return joined(
         job[0] - cubes.hosvd_shrink(device, *job, cuts) for job in (_turned_job(device, sizes), deep)
     )

@@ -15,7 +15,7 @@ MAD_TO_SIGMA = 1.4826
 _MOST_RAYS = 16_000  # of a channel: they give its level to about 1.5%
 _RUN = 4  # detector elements
 _MOST_HIDDEN = 4.0
-_HIDDEN_BY_CROSSTALK = 1.5  # a slight blur of variance v lowers second differences by about 1.5 v
+_HIDDEN_BY_CROSSTALK = 1.25  # a slight blur of variance v hides 1.25 v more from elements than from runs
 HIGHEST_EXPONENT = 12.0  # beyond it the photons have run out, and the variance grows no further
 
 

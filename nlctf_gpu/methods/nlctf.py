@@ -27,9 +27,10 @@ from .line_search import feed_back
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.5, channel=0.38, member=0.72, core=2.3)
-# Patches with depth find fewer look-alikes, so their detail is spread over smaller coefficients.
-VOLUME_CUTS = Cuts(pixel=0.35, channel=0.5, member=0.65, core=1.4, depth=0.6)
+CUTS = Cuts(pixel=0.5, channel=0.36, member=0.72, core=2.3, later=1.4)
+# Patches with depth find fewer look-alikes, so their detail is spread over smaller coefficients. A cube
+# is large enough to show a wall that is fainter than the noise, so its first channel and depth pass early.
+VOLUME_CUTS = Cuts(pixel=0.35, channel=0.17, member=0.65, core=1.4, depth=0.2, later=3.0)
 VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=6, slice_stride=3)
 # With `sweeps`: the core's cut, and the weight of the ranks against it.
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03
@@ -52,6 +53,11 @@ class Schedule(NamedTuple):
     light_tv: AdaptiveTv
     pilot_pace: float
     momentum: float
+
+    def for_volumes(self) -> "Schedule":
+        """Across slices TV averages more voxels, so less of it removes the noise, and more erases walls."""
+        pilot, light = (tv._replace(flat=0.4 * tv.flat, edge=0.5) for tv in (self.pilot_tv, self.light_tv))
+        return self._replace(pilot_tv=pilot, light_tv=light)
 
 
 @dataclass(frozen=True)
@@ -114,6 +120,7 @@ class Nlctf(Method[NlctfOptions]):
         self._rho = RHO * self._certainty
         self._sigma = problem.strength * self._rho**-0.5
         self._layout = layout_of(options, problem.system.grid)
+        self._schedule = self.schedule.for_volumes() if self._layout.depth > 1 else self.schedule
         self._rings_across = isinstance(problem.system.geometry, ConeBeam)  # only its rays mix slices
 
     def _make_space(self) -> ComponentSpace:
@@ -127,7 +134,7 @@ class Nlctf(Method[NlctfOptions]):
             clean=image, feedback=self.xp.zeros_like(image), dual=zero_dual(self.device, image.shape)
         )
 
-        pace, tv = self.schedule.pilot_pace, self.schedule.pilot_tv
+        pace, tv = self._schedule.pilot_pace, self._schedule.pilot_tv
         rho, tv = (
             self._rho / pace,
             tv._replace(flat=pace * tv.flat, sharp=pace * tv.sharp, ringing=pace * tv.ringing),
@@ -169,9 +176,9 @@ class Nlctf(Method[NlctfOptions]):
 
         def denoise(noisy: Array) -> Array:
             clean = self._shrunk(noisy, state["matches"])
-            return self._smoothed(clean, clean, self.schedule.light_tv, state["dual"])
+            return self._smoothed(clean, clean, self._schedule.light_tv, state["dual"])
 
-        relaxation, momentum = (1.0, self.schedule.momentum) if iteration else (_FIRST_RELAXATION, 0.0)
+        relaxation, momentum = (1.0, self._schedule.momentum) if iteration else (_FIRST_RELAXATION, 0.0)
         moves = self._admm_step(state, denoise, self._rho, RHO, relaxation, momentum)
         return {"change": self._change(moves)}
 

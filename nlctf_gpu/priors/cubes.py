@@ -58,13 +58,17 @@ class KbrPenalty:
 
 @dataclass(frozen=True)
 class Cuts:
-    """Where Eq. 23 cuts, in units of the noise. A mode's cut is times sqrt(rows) + sqrt(columns) too."""
+    """Where Eq. 23 cuts, in units of the noise. A mode's cut is times sqrt(rows) + sqrt(columns) too.
+
+    Among the channels and the depths, all vectors but the first need `later` times the cut.
+    """
 
     pixel: float
     channel: float
     member: float
     core: float
     depth: float = 0.4
+    later: float = 1.0
 
 
 def scatter_bytes(patch: int, members: int) -> int:

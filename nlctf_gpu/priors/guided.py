@@ -8,7 +8,7 @@ from ..devices.base import Device, timed
 from ..support.arrays import Array
 
 _DETAIL_WIDTH = 4.0  # pixels: the prior flattens what is about as wide as a patch
-_MOTTLE, _PLAIN_TO_SEE = 0.12, 1.0  # sigmas: the RMS in a window, below and above which detail gains little
+_MOTTLE, _PLAIN_TO_SEE = 0.07, 1.0  # sigmas: the RMS in a window, below and above which detail gains little
 _DETAIL_SLICES = 2.0
 
 

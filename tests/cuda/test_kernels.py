@@ -81,7 +81,7 @@ def test_kbr_update_of_degenerate_cubes(cuda, spectrum):
 @pytest.mark.parametrize("sizes", [TINY, replace(PAPER, cubes=2)], ids=["tiny", "paper"])
 @pytest.mark.slow
 def test_hosvd_shrink_removes_what_the_oracle_does(cuda, sizes):
-    image, layout, cuts = noisy_image(sizes), sizes.layout, Cuts(0.5, 0.4, 0.6, 3.0)
+    image, layout, cuts = noisy_image(sizes), sizes.layout, Cuts(0.5, 0.4, 0.6, 3.0, later=1.5)
     matches = with_turns(scattered_positions(image, layout.patch, (sizes.cubes, layout.members)))
     with cuda.active():
         noise = plane(cuda, image, 1e-3)

@@ -30,7 +30,7 @@ SMALL = CubeLayout(patch=3, members=7, window=9, stride=2)
 TABLE_I = KbrPenalty(alpha=10, delta=20_000, theta=250, epsilon=1e-3, sweeps=2)
 # Table I gives the low-rank terms under 4% of B, which would hide a fault in Eqs. 28 to 31.
 LOW_RANK = KbrPenalty(alpha=1, delta=4000, theta=4000, epsilon=1e-3, sweeps=3)
-CUTS = Cuts(pixel=0.55, channel=0.55, member=0.7, core=2.5)
+CUTS = Cuts(pixel=0.55, channel=0.55, member=0.7, core=2.5, later=1.5)
 NOISE = 2e-3
 
 
