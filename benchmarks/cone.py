@@ -1,6 +1,7 @@
 """The quality of cone-beam volumes: exact ellipsoids, anatomy against slice by slice, and a measured scan."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +22,10 @@ from .store import MissingData, cached_run
 
 def main(argv: list[str] | None = None) -> None:
     parts = {"ellipsoids": report_ellipsoids, "anatomy": report_anatomy, "cylinder": report_cylinder}
-    options = parser(__doc__, size=96, methods=False)
+    options = parser(__doc__, size=160, methods=False)
     options.add_argument("--parts", type=names_from(list(parts)), default=list(parts), help="default: all")
-    options.add_argument("--ct", type=Path, help="a clinical CT volume in HU, as NIfTI: a second anatomy")
-    options.add_argument("--slices", type=int, default=24, help="of the anatomy (default: 24)")
+    options.add_argument("--ct", type=Path, help="a clinical CT volume in HU, as NIfTI: two more anatomies")
+    options.add_argument("--slices", type=int, default=18, help="of the anatomy (default: 18)")
     options.add_argument("--binning", type=int, default=2, help="of the cylinder's frames (default: 2)")
     options.add_argument("--rows", type=int, help="only so many of the cylinder's middle rows (default: all)")
     experiment = Experiment("cone", options.parse_args(argv))
@@ -56,7 +57,7 @@ def worst_core(case: Volume, result: nl.Reconstruction) -> float:
 def report_ellipsoids(experiment: Experiment) -> None:
     rows, volumes = [], {}
     for helical in (False, True):
-        case = cone_cases.ellipsoids(24 if experiment.quick else experiment.size * 2 // 3, helical)
+        case = cone_cases.ellipsoids(24 if experiment.quick else experiment.size * 2 // 5, helical)
         results = {method: run(experiment, case.scan, method, **case.grid) for method in ("fbp", "nlctf")}
         rows.append([case.name, *(f"{worst_core(case, result):.4f}" for result in results.values())])
         volumes |= {f"{case.name}, {method}": result.volume for method, result in results.items()}
@@ -66,11 +67,12 @@ def report_ellipsoids(experiment: Experiment) -> None:
 
 def report_anatomy(experiment: Experiment) -> None:
     size, slices = (24, 6) if experiment.quick else (experiment.size, experiment.arguments.slices)
-    makers = [lambda stack: cone_cases.mouse(size, slices, 500, stack)]
-    if experiment.arguments.ct:
-        makers.append(lambda stack: cone_cases.patient(experiment.arguments.ct, size, slices, 5000, stack))
+    makers = {"mouse": partial(cone_cases.mouse, size, slices, 500)}
+    if path := experiment.arguments.ct:
+        makers["patient"] = partial(cone_cases.patient, path, size, slices, 5000)
+        makers["heart"] = partial(cone_cases.patient, path, size, slices, 1000, share=0.4)
     rows = []
-    for make in makers:
+    for anatomy, make in makers.items():
         stack, cone = make(True), make(False)
         runs = {
             "slice by slice": (stack, "nlctf", None),
@@ -83,9 +85,9 @@ def report_anatomy(experiment: Experiment) -> None:
             for name, (case, method, options) in runs.items()
         }
         errors = [cone.mean_rmse(volume) for volume in volumes.values()]
-        rows.append([cone.name, *(f"{100 * error:.3f} ({error / errors[0]:.2f})" for error in errors)])
+        rows.append([anatomy, *(f"{100 * error:.3f} ({error / errors[0]:.2f})" for error in errors)])
         highest = float(np.percentile(cone.truth[:, 0], 98))
-        experiment.picture(cone.name, three_planes({"truth": cone.truth, **volumes}, 0, highest))
+        experiment.picture(anatomy, three_planes({"truth": cone.truth, **volumes}, 0, highest))
     experiment.table(
         "RMSE in 0.01/cm, and over that of slice by slice (at most 0.8)", ["anatomy", *runs], rows
     )

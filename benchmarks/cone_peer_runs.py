@@ -47,7 +47,7 @@ def by_rtk(problem: dict) -> dict:
 
 
 def by_mbirjax(problem: dict) -> dict:
-    """Channel by channel, with transmission weights, at the sharpness that suits the middle channel best."""
+    """The middle channel alone, with transmission weights, at its best sharpness and its shortest time."""
     import mbirjax
 
     frames, truth = problem["sinogram"].transpose(1, 2, 0, 3), problem["volume"]
@@ -62,18 +62,21 @@ def by_mbirjax(problem: dict) -> dict:
     shape = (*truth.shape[2:], len(truth) + 2 * spare)
     model.set_params(delta_voxel=float(problem["pixel_mm"]), recon_shape=shape)
 
-    def solve(channel: int, sharpness: float) -> np.ndarray:
+    channel, times = len(frames) // 2, []
+
+    def solve(sharpness: float) -> np.ndarray:
+        started = time.perf_counter()
         np.random.seed(0)  # noqa: NPY002  # it draws its partitions from there
         model.set_params(sharpness=float(sharpness))
         weights = mbirjax.gen_weights(frames[channel], weight_type="transmission")
         per_mm = model.recon(frames[channel], weights=weights, logfile_path=None, print_logs=False)[0]
-        return 10 * np.moveaxis(np.asarray(per_mm), 2, 0)[spare : spare + len(truth)]
+        volume = 10 * np.moveaxis(np.asarray(per_mm), 2, 0)[spare : spare + len(truth)]
+        times.append(time.perf_counter() - started)
+        return volume
 
-    middle = len(frames) // 2
-    errors = {each: np.std(solve(middle, each) - truth[:, middle]) for each in problem["sharpness"]}
-    best, started = min(errors, key=errors.get), time.perf_counter()
-    volume = np.stack([solve(channel, best) for channel in range(len(frames))], axis=1)
-    return {"volume": volume, "seconds": time.perf_counter() - started, "sharpness": best}
+    volumes = np.stack([solve(each) for each in problem["sharpness"]])
+    errors = np.sqrt(((volumes - truth[:, channel]) ** 2).mean(axis=(1, 2, 3)))
+    return {"volume": volumes[errors.argmin()], "errors": errors, "channel": channel, "seconds": min(times)}
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument("--parts", type=names_from(list(parts)), default=list(parts), help="default: both")
     options.add_argument("--rtk-python", default=sys.executable, help="a Python that has itk-rtk")
     options.add_argument("--mbirjax-python", default=sys.executable, help="a Python that has mbirjax")
-    options.add_argument("--sharpness", default="-1,0,1", help="mbirjax takes the best of these")
+    options.add_argument("--sharpness", default="-1,-2,-3", help="mbirjax takes the best of these")
     experiment = Experiment("cone-peers", options.parse_args(argv))
     size = 16 if experiment.quick else experiment.size
     case = cone_cases.mouse(size, size * 7 // 8, _PHOTONS)
@@ -63,18 +63,23 @@ def report_rtk(experiment: Experiment, case: Volume) -> list[list[object]]:
 
 
 def report_mbirjax(experiment: Experiment, case: Volume) -> list[list[object]]:
-    """It gets the same spare slices at the ends as we take."""
+    """It gets the same spare slices at the ends as we take. It solves channels apart, so one stands for all."""
     arguments = experiment.arguments
     spare = -holding_all_rays(case.scan.geometry, _grid(case), case.scan.geometry.field_of_view_mm / 2)[0]
     sharpness = [float(word) for word in arguments.sharpness.split(",")]
     theirs = _answer_of("mbirjax", arguments.mbirjax_python, case, spare_slices=spare, sharpness=sharpness)
     with threads(2):
         ours = nl.reconstruct(case.scan, device="cpu", **case.grid)
-    seconds, their_seconds = ours.timings["total"] - ours.timings.get("compile", 0), float(theirs["seconds"])
-    error, their_error = (100 * case.mean_rmse(volume) for volume in (ours.volume, theirs["volume"]))
-    volumes = {"truth": case.truth, "nlctf": ours.volume, "mbirjax": theirs["volume"]}
-    experiment.picture("mbirjax", three_planes(volumes, 0, float(np.percentile(case.truth[:, 0], 98))))
-    label = f"RMSE ({error:.2f}) over mbirjax's ({their_error:.2f}, at sharpness {theirs['sharpness']:g})"
+    seconds = ours.timings["total"] - ours.timings.get("compile", 0)
+    their_seconds, channel = case.scan.channels * float(theirs["seconds"]), [int(theirs["channel"])]
+    truth, volume = case.truth[:, channel], ours.volume[:, channel]
+    error, their_error = 100 * np.sqrt(((volume - truth) ** 2).mean()), 100 * theirs["errors"].min()
+    volumes = {"truth": truth, "nlctf": volume, "mbirjax": theirs["volume"][:, None]}
+    experiment.picture("mbirjax", three_planes(volumes, 0, float(np.percentile(truth, 98))))
+    tried = ", ".join(
+        f"{100 * each:.2f} at {at:g}" for each, at in zip(theirs["errors"], sharpness, strict=True)
+    )
+    label = f"RMSE ({error:.2f}) over mbirjax's at its best sharpness ({tried})"
     return [
         at_least(f"times as fast ({seconds:.3g} s against {their_seconds:.3g})", their_seconds / seconds, 3),
         at_most(label, error / their_error, 0.7),

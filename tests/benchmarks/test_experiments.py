@@ -35,6 +35,7 @@ def folder(tmp_path_factory):
         ("convergence", "--methods=sart,tv", 1, [" at 3 |"]),
         ("sweeps", "--parameters=tau", 1, ["| `tau` | 0.025: "]),
         ("preclinical", "--methods=fbp", 4, ["| 13 | mean | bone | soft tissue | gold |"]),
+        ("cone", "--parts=ellipsoids,anatomy", 2, ["| helix |", "| mouse |"]),
         ("quality", "--cases=sharp-ellipses,k-edge,disc", 4, ["| at most 0.46 |", "| at least 0.8 |"]),
     ],
 )
