@@ -63,7 +63,7 @@ def report_rtk(experiment: Experiment, case: Volume) -> list[list[object]]:
 
 
 def report_mbirjax(experiment: Experiment, case: Volume) -> list[list[object]]:
-    """It gets the same spare slices at the ends as we take. It solves channels apart, so one stands for all."""
+    """It gets the same spare slices as we take. It solves channels apart, so one stands for all."""
     arguments = experiment.arguments
     spare = -holding_all_rays(case.scan.geometry, _grid(case), case.scan.geometry.field_of_view_mm / 2)[0]
     sharpness = [float(word) for word in arguments.sharpness.split(",")]

@@ -12,7 +12,7 @@ from ..support.arrays import Array
 _GROUPS = 8  # of rays with similar line integrals
 _LEAST_NOISE = 1e-3  # of the highest line integrals: no projector matches a real object more closely
 MAD_TO_SIGMA = 1.4826
-_MOST_RAYS = 16_000  # of a channel: they give its level to about 1.5%
+_MOST_RAYS = 25_000  # of a channel: with fewer, too little is found of the noise that a detector hides
 _RUN = 4  # detector elements
 _MOST_HIDDEN = 4.0
 _HIDDEN_BY_CROSSTALK = 1.25  # a slight blur of variance v hides 1.25 v more from elements than from runs

@@ -43,7 +43,7 @@ def host_sinogram(scan: Scan) -> np.ndarray:
 
 def with_rows_bridged(sinogram: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """(row, channel, view, detector), with rows that have no valid ray interpolated from the others."""
-    is_seen = valid.any(axis=(2, 3))
+    is_seen = np.asarray(valid.any(axis=(2, 3)))
     gaps = np.argwhere(~is_seen & is_seen.any(axis=0))
     bridged = sinogram.copy() if len(gaps) else sinogram
     for row, channel in gaps:

@@ -128,7 +128,7 @@ def _stretches(steps: np.ndarray, jumps: np.ndarray, reach: int) -> np.ndarray |
     if not is_sudden.any():
         return None
     doubted = np.zeros((pairs + 1, detectors), bool)
-    for run in np.flatnonzero(is_sudden.any(axis=0)):
+    for run in np.flatnonzero(is_sudden.any(axis=0)).tolist():
         events = np.flatnonzero(is_sudden[:, run]).tolist()
         elements = slice(max(run - 1, 0) * _RUN, (run + 2) * _RUN)
         for event, following in zip(events, [*events[1:], 2 * pairs], strict=True):

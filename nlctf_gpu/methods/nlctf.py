@@ -27,7 +27,7 @@ from .line_search import feed_back
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.5, channel=0.36, member=0.72, core=2.3, later=1.4)
+CUTS = Cuts(pixel=0.5, channel=0.3, member=0.72, core=2.3, later=1.7)
 # Patches with depth find fewer look-alikes, so their detail is spread over smaller coefficients. A cube
 # is large enough to show a wall that is fainter than the noise, so its first channel and depth pass early.
 VOLUME_CUTS = Cuts(pixel=0.35, channel=0.17, member=0.65, core=1.4, depth=0.2, later=3.0)
@@ -56,7 +56,7 @@ class Schedule(NamedTuple):
 
     def for_volumes(self) -> "Schedule":
         """Across slices TV averages more voxels, so less of it removes the noise, and more erases walls."""
-        pilot, light = (tv._replace(flat=0.4 * tv.flat, edge=0.5) for tv in (self.pilot_tv, self.light_tv))
+        pilot, light = (tv._replace(flat=0.35 * tv.flat) for tv in (self.pilot_tv, self.light_tv))
         return self._replace(pilot_tv=pilot, light_tv=light)
 
 
@@ -102,7 +102,7 @@ class Nlctf(Method[NlctfOptions]):
     fewest_iterations = 4  # two on each matching
     schedule = Schedule(
         pilot_tv=AdaptiveTv(flat=1.6, sharp=0.15, edge=0.5, ringing=0.15),
-        light_tv=AdaptiveTv(flat=0.35, sharp=0.0, edge=0.2, ringing=0.18),
+        light_tv=AdaptiveTv(flat=0.45, sharp=0.0, edge=0.4, ringing=0.18),
         pilot_pace=3.0,
         momentum=0.7,
     )

@@ -8,7 +8,9 @@ from ..devices.base import Device, timed
 from ..support.arrays import Array
 
 _DETAIL_WIDTH = 4.0  # pixels: the prior flattens what is about as wide as a patch
-_MOTTLE, _PLAIN_TO_SEE = 0.07, 1.0  # sigmas: the RMS in a window, below and above which detail gains little
+_MOTTLE, _PLAIN_TO_SEE = 0.085, 1.0  # sigmas: the RMS in a window, below and above which detail gains little
+_LOSS_OVER_REMOVED = 1.4  # the data pushes back on only part of what the image lacks
+_MOST_GAIN = 1.5  # times the detail
 _DETAIL_SLICES = 2.0
 
 
@@ -61,8 +63,8 @@ def guided_filter(device: Device, image: Array, guide: Array, width: float, nois
 def lost_contrast(device: Device, clean: Array, removed: Array, noise: Array) -> Array:
     """The part of what a prior `removed` that follows the faint detail of its `clean` image.
 
-    Added back, that gives the detail its contrast without the noise around it, and at most doubles it. Both
-    images are (plane, [slice,] row, column), and `noise` has the shape of one plane.
+    Added back, that gives the detail its contrast without the noise around it, and leaves mottle faint.
+    Both images are (plane, [slice,] row, column), and `noise` has the shape of one plane.
     """
     xp, windows = device.xp, Windows(device, clean.shape, _DETAIL_WIDTH)
     means = windows.means(clean)
@@ -73,7 +75,11 @@ def lost_contrast(device: Device, clean: Array, removed: Array, noise: Array) ->
         through = device.asarray(_averaging(_gaussians(clean.shape[1], _DETAIL_SLICES, 1)))
         moments = (through @ moments.reshape(2, len(through), -1)).reshape(moments.shape)
     detail, shared = moments
-    slope = xp.clip(shared / (detail + _MOTTLE**2), 0.0, 1.0) / (1.0 + (detail / _PLAIN_TO_SEE**2) ** 2)
+    detail = xp.clip(detail, 1e-6, 1e6)
+    slope = xp.clip(
+        _LOSS_OVER_REMOVED * shared / detail / (1.0 + (_MOTTLE**2 / detail) ** 3), 0.0, _MOST_GAIN
+    )
+    slope /= 1.0 + (detail / _PLAIN_TO_SEE**2) ** 2
     lost = windows.spread(slope) * clean
     lost -= windows.spread(slope * means)
     return lost

@@ -114,6 +114,14 @@ def test_weights_that_span_orders_of_magnitude_still_converge():
 
 
 @pytest.mark.slow
+def test_the_quail_at_all_views_gets_no_speckle(real_data):
+    """Its detector hides a tenth of its noise from fine differences."""
+    case = cases.quail(every=1)
+    ours = nl.reconstruct(case.scan, **case.grid).volume
+    assert quality.texture_percent(ours[1], case.circle(*cases.QUAIL_FLAT_TISSUE)) < 0.7
+
+
+@pytest.mark.slow
 def test_the_quail_at_every_sixth_view(real_data):
     case = cases.quail(every=6)
     full = nl.reconstruct(case.ideal, "fbp", **case.grid).volume

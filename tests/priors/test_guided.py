@@ -29,8 +29,12 @@ def test_windows_keep_a_constant_and_a_mirror_image(rows, columns, width):
 @pytest.mark.parametrize("slices", [(), (5,)])
 def test_a_faint_disc_regains_contrast_and_a_strong_one_is_left_alone(slices):
     disc = np.ones((1, *slices, 1, 1), np.float32) * DISC
-    assert 0.4 * 0.3 < regained(5 + 0.6 * disc, 0.3 * disc) < 0.3
+    assert 0.5 * 0.3 < regained(5 + 0.6 * disc, 0.3 * disc) < 1.4 * 0.3
     assert abs(regained(5 + 30 * disc, 0.3 * disc)) < 0.003
+
+
+def test_mottle_stays_faint():
+    assert regained(5 + 0.1 * DISC, 0.1 * DISC) < 0.005
 
 
 def test_noise_does_not_come_back_where_the_image_is_flat():
@@ -40,5 +44,5 @@ def test_noise_does_not_come_back_where_the_image_is_flat():
 
 
 @pytest.mark.parametrize("level", [1.0, 1e3, 1e5])
-def test_detail_at_most_doubles_even_where_float32_cannot_resolve_its_variance(level):
-    assert -0.02 <= regained(level + 0.5 * DISC, 100 * DISC) <= 0.5
+def test_the_gain_is_bounded_even_where_float32_cannot_resolve_its_variance(level):
+    assert -0.02 <= regained(level + 0.5 * DISC, 100 * DISC) <= 1.5 * 0.5
