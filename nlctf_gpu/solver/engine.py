@@ -95,12 +95,14 @@ class Engine:
         if isinstance(geometry, ConeBeam) and geometry.is_helical:
             read_sample = partial(few_turns_of_a_row, geometry, read_slice)
         scans = sample_slices(read_sample, slices)
-        judged = scans[len(scans) // 2]
+        judged, is_planar = scans[len(scans) // 2], _has_a_plane(geometry)
         if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
-            judged = read_sample(int(np.abs(row_heights_mm(geometry)).argmin()))
+            level = read_sample(int(np.abs(row_heights_mm(geometry)).argmin()))
+            is_in_a_gap = len(masked_channels(level)) > len(masked_channels(judged))
+            judged, is_planar = (judged, False) if is_in_a_gap else (level, is_planar)
         if (on_host := host_sinogram(judged)) is not judged.sinogram:
             judged = replace(judged, sinogram=on_host)
-        check_scan(judged, is_planar=_has_a_plane(geometry))
+        check_scan(judged, is_planar)
         check_rows(geometry, scans, read_slice)
         if self.settings.pixel_mm is None:
             check_default_width(scans)

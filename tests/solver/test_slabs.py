@@ -131,6 +131,7 @@ def test_masked_rays_of_a_cone_count_for_nothing():
 
 
 @pytest.mark.parametrize("method", ["fbp", "tv", "nlctf"])
+@pytest.mark.filterwarnings("error:.*is blank", "ignore:the image had not settled")
 def test_the_slices_behind_a_gap_between_chips_take_after_their_neighbours(method):
     scan = rod_scan(SCANNERS["circle"], ROD[:1])
     valid = ~np.isin(np.arange(24), [11, 12]).reshape(24, 1, 1, 1)
