@@ -52,13 +52,16 @@ def test_the_papers_method_is_never_corrected():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "most"), [("trunk", 1.1), ("centred cylinder", 1.5)])
-def test_gain_errors_draw_no_rings_and_add_no_components(name, most):
+@pytest.mark.parametrize(
+    ("name", "most_per_cm", "most"), [("trunk", 0.004, 1.1), ("centred cylinder", 0.00125, 1.5)]
+)
+def test_gain_errors_draw_no_rings_and_add_no_components(name, most_per_cm, most):
     subject = faults.Subject(faults.OBJECTS[name], 128)
     least = nl.reconstruct(subject.scan(subject.counts()))
     offsets = faults.gain_errors(subject)["by element"]
     flat, whole = faults.ring_costs(subject, offsets, least.volume)
-    assert flat < 1.5 and whole < most
+    assert flat * faults.rms((least.volume - subject.truth)[:, subject.flat_tissue]) < most_per_cm
+    assert whole < most
     estimates = nl.reconstruct(subject.scan(subject.counts() * np.exp(-offsets)), iterations=1).estimates
     assert np.mean(estimates["corrections"]["gain_spreads"]) == pytest.approx(0.01, rel=0.25)
     assert len(estimates["spectral_basis"]) <= len(least.estimates["spectral_basis"])
