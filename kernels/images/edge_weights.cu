@@ -2,8 +2,9 @@
 // Needs AXES: 2, or 3 for a volume.
 //
 // Its slope is the local RMS of the gradient over all channels. Its ripple is the local amplitude, in the first
-// channel, of a pattern that alternates from pixel to pixel, from fourth differences. Local means blurred by a
-// binomial with a sigma of 1.4 pixels, and of 0.7 slices. A difference that does not fit in the image is zero.
+// channel, of a pattern that alternates from pixel to pixel, from fourth differences. Across slices that is
+// mostly the object's own, and does not count. Local means blurred by a binomial with a sigma of 1.4 pixels, and of
+// 0.7 slices. A difference that does not fit in the image is zero.
 #include "common.h"
 
 constexpr int TILE_ROWS = 32, TILE_COLUMNS = 64, REACH = 4, SLICE_REACH = AXES > 2;
@@ -24,7 +25,7 @@ INLINE Pack blurred(const float* first, int step) {
 // The settings from `flat` on are those of `AdaptiveTv` in edges.py.
 KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels, int slices, int rows, int columns,
                     float slice_ratio, float flat, float sharp, float edge, float ringing, float ripple_of_edge,
-                    float ripple_of_noise, float ripple_across, float* weights) {
+                    float ripple_of_noise, float* weights) {
     TEAM_MEMORY(Tile, tile, 0);
     const long long plane = (long long)slices * rows * columns;
     const int down = divide_up(rows, TILE_ROWS);
@@ -55,7 +56,7 @@ KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels,
                     }
                     const Pack fourth = (at(0, -2) + at(0, 2)) - 4.0f * (at(0, -1) + at(0, 1)) + 6.0f * at(0, 0);
                     slope += (axis < 2 ? share : share * slice_ratio * slice_ratio) * where_it_fits(1, squares);
-                    ripple += (axis < 2 ? share : share * ripple_across) * where_it_fits(2, fourth * fourth);
+                    if (axis < 2) ripple += share * where_it_fits(2, fourth * fourth);
                 }
             }
             store(&tile.energies[SLOPE][line][pack * LANES], slope);

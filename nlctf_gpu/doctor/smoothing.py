@@ -48,8 +48,8 @@ def weights_answer(device: Device, sizes: Sizes) -> Pair:
     """A slope of 3 that alternates by 5 from pixel to pixel, away from the border. The noise is 2."""
     tv, computed = AdaptiveTv(4.0, 1.0, 1.5, ringing=0.5, ripple_of_edge=1 / 3, ripple_of_noise=1.0), []
     y, x = np.indices((13, 13))
-    z = np.indices((7, 13, 13))[0]
-    for ramp, zigzag in (3 * y, 5 * (-1) ** x), (3 / _SLICE_RATIO * z, 5 * (-1) ** z):
+    z, down, _ = np.indices((7, 13, 13))
+    for ramp, zigzag in (3 * y, 5 * (-1) ** x), (3 / _SLICE_RATIO * z, 5 * (-1) ** down):
         image = device.asarray(np.stack([zigzag, ramp]))
         weights = to_numpy(edge_weights(device, image, plane(device, image, 2.0), tv, _SLICE_RATIO))
         computed.append(weights.flat[weights.size // 2])

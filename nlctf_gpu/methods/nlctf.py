@@ -218,7 +218,6 @@ class Nlctf(Method[NlctfOptions]):
         """Joint TV that lets go where `guide` has edges, and holds on where they ring."""
         device, grid = self.device, self.problem.system.grid
         ratio = grid.pixel_mm / grid.slice_mm
-        tv = tv._replace(ripple_across=float(self._rings_across))
         weights = edge_weights(device, guide, self._sigma, tv, ratio)
         return denoise_tv(
             device, image, weights, dual, coupling=Coupling.JOINT, steps=_TV_STEPS, slice_ratio=ratio

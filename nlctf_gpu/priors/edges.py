@@ -16,7 +16,6 @@ class AdaptiveTv(NamedTuple):
 
     Edges that are sharper than the pixels make a fit ring. So the weight gains `ringing` times the ripple
     beyond what is usual: `ripple_of_edge` times the slope, and `ripple_of_noise` times the noise.
-    `ripple_across` weighs the ripple from slice to slice, which in a stack is the object's own.
     """
 
     flat: float
@@ -25,7 +24,6 @@ class AdaptiveTv(NamedTuple):
     ringing: float = 0.3
     ripple_of_edge: float = 0.12
     ripple_of_noise: float = 0.8
-    ripple_across: float = 1.0
 
 
 def weights_kernel(axes: int) -> Kernel:

@@ -26,17 +26,8 @@ def test_the_weights_follow_the_slope_and_the_ripple(channels, slices, rows, col
     random, shape = np.random.default_rng(rows), (*slices, rows, columns)
     image, noise = random.normal(0, 1, (channels, *shape)), random.uniform(0.2, 0.6, shape)
     slope = local_rms(image, np.array([1, 0, -1]) / 2, (0.6, 1, 1)[-len(shape) :])
-    ripple = local_rms(image[:1], np.array([1, -4, 6, -4, 1]) / 16, [1] * len(shape))
+    ripple = local_rms(image[:1], np.array([1, -4, 6, -4, 1]) / 16, (0, 1, 1)[-len(shape) :])
     expected = noise * (0.15 + 1.85 / (1 + (slope / (3 * noise)) ** 2))
     expected += 0.7 * np.maximum(ripple - 0.1 * slope - 0.5 * noise, 0)
     ours = edge_weights(CPU, CPU.asarray(image), CPU.asarray(noise), TV, slice_ratio=0.6)
     np.testing.assert_allclose(ours, expected, rtol=1e-4)
-
-
-def test_a_stacks_ripple_from_slice_to_slice_can_be_left_out():
-    zigzag, noise = np.tile((-1.0) ** np.arange(7)[:, None, None], (1, 1, 13, 13)), np.full((7, 13, 13), 0.2)
-    counted, left_out = (
-        edge_weights(CPU, CPU.asarray(zigzag), CPU.asarray(noise), TV._replace(ripple_across=share))[3, 6, 6]
-        for share in (1.0, 0.0)
-    )
-    np.testing.assert_allclose([counted, left_out], [0.2 * 2 + 0.7 * (1 - 0.5 * 0.2), 0.2 * 2], rtol=1e-5)
