@@ -30,7 +30,7 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument("--parts", type=names_from(list(parts)), default=list(parts), help="default: both")
     options.add_argument("--rtk-python", default=sys.executable, help="a Python that has itk-rtk")
     options.add_argument("--mbirjax-python", default=sys.executable, help="a Python that has mbirjax")
-    options.add_argument("--sharpness", default="-1,-2,-3", help="mbirjax takes the best of these")
+    options.add_argument("--sharpness", default="-2,-3,-4", help="mbirjax takes the best of these")
     experiment = Experiment("cone-peers", options.parse_args(argv))
     size = 16 if experiment.quick else experiment.size
     case = cone_cases.mouse(size, size * 7 // 8, _PHOTONS)

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import nlctf_gpu as nl
+from nlctf_gpu.datatypes.coverage import crossed_heights_mm
 from nlctf_gpu.datatypes.geometry import fan_of, with_rows
 from nlctf_gpu.files.scans import write_scan_slices
 from nlctf_gpu.solver.plan import Plan
@@ -89,7 +90,10 @@ def _rows(kind: str, cone: nl.ConeBeam, materials: list[list[tuple]]) -> Iterato
     random = np.random.default_rng(1)
     for row in range(cone.rows):
         one = with_rows(cone, slice(row, row + 1))
-        paths = np.stack([ellipsoid_sinogram(one, parts, 1)[0, 0] for parts in materials])
+        low_mm, high_mm = crossed_heights_mm(one, _WIDTH_MM / 2)
+        nearby = ([e for e in parts if low_mm - e[1][2] < e[0][2] < high_mm + e[1][2]] for parts in materials)
+        nothing = np.zeros((cone.views, cone.detectors))
+        paths = np.stack([ellipsoid_sinogram(one, parts, 1)[0, 0] if parts else nothing for parts in nearby])
         counts = random.poisson(_PHOTONS * np.exp(-np.tensordot(_SPECTRA.T, paths, 1)))
         yield nl.Scan(
             np.log(_PHOTONS / np.maximum(counts, 0.5)).astype(np.float32), fan_of(cone), photons=_PHOTONS

@@ -27,7 +27,7 @@ from .line_search import feed_back
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
-CUTS = Cuts(pixel=0.5, channel=0.3, member=0.72, core=2.3, later=1.7)
+CUTS = Cuts(pixel=0.5, channel=0.3, member=0.72, core=2.3, later=1.4)
 # Patches with depth find fewer look-alikes, so their detail is spread over smaller coefficients. A cube
 # is large enough to show a wall that is fainter than the noise, so its first channel and depth pass early.
 VOLUME_CUTS = Cuts(pixel=0.35, channel=0.17, member=0.65, core=1.4, depth=0.2, later=3.0)
