@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy
-from .result import Reconstruction
+from .result import CHECK_ARRAYS, Reconstruction, check_arrays, checked_beside
 from .scan import checked_positions
 
 GRAMS_PER_ML = {"g/ml": 1.0, "g/cm^3": 1.0, "g/cm3": 1.0, "mg/ml": 1e-3}
@@ -23,6 +23,7 @@ class MaterialMaps:
     in 1/cm of one unit of each material, where the maps come from a decomposition.
     `slice_positions_mm` is the z of each slice, if known. `noise`, in the shape and units of the maps, is the
     standard deviation that a pixel would have if all others were known; standard errors follow from it.
+    `spread` and `half_difference` come from `check=True`, and are those of a `Reconstruction`.
     """
 
     maps: Array
@@ -34,6 +35,8 @@ class MaterialMaps:
     metadata: dict[str, Any] = field(default_factory=dict)
     slice_positions_mm: np.ndarray | None = None
     noise: Array | None = None
+    spread: Array | None = None
+    half_difference: Array | None = None
 
     def __post_init__(self) -> None:
         maps = real_array(self.maps, "maps")
@@ -52,10 +55,8 @@ class MaterialMaps:
         object.__setattr__(self, "slice_positions_mm", checked_positions(self.slice_positions_mm, maps.shape))
         if self.basis is not None:
             object.__setattr__(self, "basis", checked_basis(self.basis, len(materials)))
-        if self.noise is not None:
-            object.__setattr__(self, "noise", noise := real_array(self.noise, "noise"))
-            if noise.shape != maps.shape or not all_usable_as_float32(noise):
-                raise InputError(f"noise must be finite, and have the shape of the maps, {maps.shape}")
+        for name in ("noise", *CHECK_ARRAYS):
+            object.__setattr__(self, name, checked_beside(getattr(self, name), name, maps.shape))
 
     def map_of(self, material: str) -> Array:
         """The map of one material, by its name."""
@@ -80,6 +81,7 @@ def maps_of_result(result: Reconstruction) -> MaterialMaps:
         metadata=result.metadata | record | {"estimates": estimates},
         slice_positions_mm=result.slice_positions_mm,
         noise=result.volume[..., len(materials) :, :, :],
+        **{name: array[..., : len(materials), :, :] for name, array in check_arrays(result).items()},
     )
 
 

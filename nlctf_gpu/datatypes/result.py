@@ -9,11 +9,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..support.arguments import one_of, positive_number
-from ..support.arrays import Array, real_array
+from ..support.arrays import Array, all_usable_as_float32, real_array
 from .geometry import Geometry
 from .scan import checked_bins, checked_positions, checked_spectrum
 
 UNITS = ("1/cm", "HU")
+CHECK_ARRAYS = ("spread", "half_difference")  # what `check=True` adds to a result, or to maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,10 @@ class Reconstruction:
     to one value an iteration; for a stack it is (slice, iteration), and a slice that stopped early
     repeats its last value. `timings` are in seconds. `slice_positions_mm` is the z of each slice, if known.
     `units` is "1/cm", unless `monoenergetic` was asked for "HU".
+
+    With `check=True`, `half_difference` is half of the difference between the images from two halves of the
+    views: one draw of the noise. `spread` is each voxel's standard error, pooled from it. Both have the shape
+    and the units of the volume.
     """
 
     volume: Array
@@ -43,6 +48,8 @@ class Reconstruction:
     metadata: dict[str, Any] = field(default_factory=dict)
     slice_positions_mm: np.ndarray | None = None
     units: str = "1/cm"
+    spread: Array | None = None
+    half_difference: Array | None = None
 
     def __post_init__(self) -> None:
         one_of(self.units, UNITS, "unit")
@@ -58,9 +65,32 @@ class Reconstruction:
         object.__setattr__(self, "spectrum", checked_spectrum(self.spectrum))
         positions = checked_positions(self.slice_positions_mm, volume.shape)
         object.__setattr__(self, "slice_positions_mm", positions)
+        for name in CHECK_ARRAYS:
+            object.__setattr__(self, name, checked_beside(getattr(self, name), name, volume.shape))
 
 
-def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconstruction:
+def checked_beside(values: object, name: str, shape: tuple[int, ...]) -> Array | None:
+    """An optional array with a value for each voxel of the images."""
+    if values is None:
+        return None
+    array = real_array(values, name)
+    if array.shape != shape or not all_usable_as_float32(array):
+        raise InputError(f"{name} must be None, or finite and in the shape of the images, {shape}")
+    return array
+
+
+def check_arrays(holder: object) -> dict[str, Array]:
+    """Those of `CHECK_ARRAYS` that a result or maps have."""
+    return {name: array for name in CHECK_ARRAYS if (array := getattr(holder, name)) is not None}
+
+
+def with_arrays(result: Reconstruction, change: Callable[[Array], Array], **others: Any) -> Reconstruction:
+    """With the same change made to the volume and to the arrays of its shape."""
+    arrays = {"volume": result.volume} | check_arrays(result)
+    return replace(result, **{name: change(array) for name, array in arrays.items()}, **others)
+
+
+def record_of_stack(results: Sequence[Reconstruction], volume: Array, **checks: Array) -> Reconstruction:
     """The record of a stack from those of its slices or slabs. Of their volumes only the shape is used."""
     first = results[0]
     counts = [result.parameters["iterations"] for result in results]
@@ -76,9 +106,11 @@ def record_of_stack(results: Sequence[Reconstruction], volume: Array) -> Reconst
         for name in first.history
     }
     stages = dict.fromkeys(stage for result in results for stage in result.timings)
+    arrays: dict[str, Array] = dict.fromkeys(CHECK_ARRAYS) | checks
     return replace(
         first,
         volume=volume,
+        **arrays,
         device="; ".join(dict.fromkeys(result.device for result in results)),
         parameters=first.parameters | {"iterations": counts[0] if len(set(counts)) == 1 else None},
         estimates=_estimates_of_stack([result.estimates for result in results]),

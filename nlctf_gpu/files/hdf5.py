@@ -20,7 +20,7 @@ from .guards import array_bytes, readable_file, reading, require_memory, require
 from .presence import find_holes, linked_file
 from .suffixes import warn_of_foreign_suffix
 
-FORMAT_VERSION = 2  # the newest; a file gets the oldest version whose readers understand all of it
+FORMAT_VERSION = 3  # the newest; a file gets the oldest version whose readers understand all of it
 HOLDS: dict[str | None, str] = {
     "scan": "is a scan",
     "result": "is a reconstruction",
@@ -218,6 +218,15 @@ def require_slice(path: PathLike, index: int, slices: int | None) -> None:
 
 def read_optional(group: h5py.Group, name: str) -> np.ndarray | None:
     return None if find(group, name) is None else read(dataset(group, name))
+
+
+def datasets_beside(main: h5py.Dataset, names: Iterable[str]) -> dict[str, h5py.Dataset]:
+    """Those of these datasets that the file has. Each holds a value for each of `main`'s."""
+    found = {name: dataset(main.file, name) for name in names if find(main.file, name) is not None}
+    for name, data in found.items():
+        if data.shape != main.shape:
+            raise InputError(f"/{name} has shape {data.shape}, and {main.name} has {main.shape}")
+    return found
 
 
 def write_optional(group: h5py.Group, **arrays: np.ndarray | None) -> None:

@@ -2,23 +2,23 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import h5py
 import numpy as np
 
 from ..datatypes.maps import MaterialMaps, maps_of_result
-from ..datatypes.result import Reconstruction, record_of_stack
+from ..datatypes.result import CHECK_ARRAYS, Reconstruction, record_of_stack, with_arrays
 from ..datatypes.scan import checked_positions
 from ..errors import InputError
 from ..support.arguments import positive_number
-from ..support.arrays import to_numpy
+from ..support.arrays import Array, to_numpy
 from . import PathLike, hdf5
 from .parts import StoredArray
-from .results import ResultReader
+from .results import ResultReader, describe_checks, write_slices
 
 KIND = "materials"
 AXES = ("slice", "material", "row", "column")
+_BESIDE = ("noise", *CHECK_ARRAYS)  # optional, and in the shape of the maps
 
 
 class MapsReader:
@@ -32,9 +32,7 @@ class MapsReader:
         self.materials, self.units = (read_texts(self._maps, name) for name in ("materials", "units"))
         self.pixel_mm = positive_number(hdf5.attribute(self._maps, "pixel_mm"), "the attribute pixel_mm")
         self._basis, self.metadata = hdf5.read_optional(file, "basis"), hdf5.read_record(file, "metadata")
-        self._noise = None if hdf5.find(file, "noise") is None else hdf5.dataset(file, "noise")
-        if self._noise is not None and self._noise.shape != self.shape:
-            raise InputError(f"/noise has shape {self._noise.shape}, and /maps has {self.shape}")
+        self._beside = hdf5.datasets_beside(self._maps, _BESIDE)
         self.slice_positions_mm = checked_positions(
             hdf5.read_optional(file, "slice_positions_mm"), self.shape
         )
@@ -42,6 +40,10 @@ class MapsReader:
     @property
     def values(self) -> StoredArray:
         return StoredArray(self._maps)
+
+    @property
+    def spread(self) -> StoredArray | None:
+        return StoredArray(self._beside["spread"]) if "spread" in self._beside else None
 
     def read(self) -> MaterialMaps:
         return self._read(None)
@@ -63,7 +65,7 @@ class MapsReader:
                 basis=self._basis,
                 metadata=self.metadata,
                 slice_positions_mm=self.slice_positions_mm if index is None else None,
-                noise=None if self._noise is None else hdf5.read(self._noise, index),
+                **{name: hdf5.read(data, index) for name, data in self._beside.items()},
             )
 
 
@@ -95,12 +97,11 @@ def open_maps(path: PathLike) -> Iterator[MapsReader]:
 def write_maps(
     maps: MaterialMaps, path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
 ) -> None:
-    values = to_numpy(maps.maps).astype(np.float32, copy=False)
-    size = values.nbytes * (1 if maps.noise is None else 2)
+    arrays = _arrays_of(maps)
+    size = 4 * maps.maps.size * len(arrays)
     with hdf5.create_file(path, KIND, overwrite=overwrite, inputs=inputs, data_bytes=size) as file:
-        file["maps"] = values
-        if maps.noise is not None:
-            file["noise"] = to_numpy(maps.noise).astype(np.float32, copy=False)
+        for name, array in arrays.items():
+            file[name] = to_numpy(array).astype(np.float32, copy=False)
         _describe(file, maps)
 
 
@@ -116,11 +117,10 @@ def write_map_slices(
     """Write a stack from its slices, in order, with one in memory at a time."""
     with hdf5.create_file(path, KIND, overwrite=overwrite, inputs=inputs) as file:
         for index, part in zip(range(slices), parts, strict=True):
+            write_slices(file, _arrays_of(part), index, slices, path)
             if index == 0:
-                hdf5.create_stack(file, "maps", (slices, *part.maps.shape), path)
                 _describe(file, part)
                 hdf5.write_slice_positions(file, slice_positions_mm)
-            file["maps"][index] = to_numpy(part.maps)
 
 
 def write_solved_maps(parts: Iterable[Reconstruction], slices: int | None, path: PathLike) -> None:
@@ -128,19 +128,19 @@ def write_solved_maps(parts: Iterable[Reconstruction], slices: int | None, path:
     with hdf5.create_file(path, KIND, overwrite=True) as file:
         records, first = [], 0
         for part in parts:
-            maps = maps_of_result(part)
-            for name in ("maps", "noise"):
-                if name not in file:
-                    leading = () if slices is None else (slices,)
-                    hdf5.create_stack(file, name, (*leading, *maps.maps.shape[-3:]), path)
-                file[name][first : first + len(maps.maps)] = getattr(maps, name)
-            first += len(maps.maps)
-            records.append(replace(part, volume=part.volume[..., :1, :1].copy()))
+            write_slices(file, _arrays_of(maps_of_result(part)), first, slices, path)
+            first += len(part.volume)
+            records.append(with_arrays(part, lambda array: array[..., :1, :1].copy()))
         corners = np.concatenate([record.volume for record in records])
         _describe(file, maps_of_result(record_of_stack(records, corners) if slices else records[0]))
 
 
+def _arrays_of(maps: MaterialMaps) -> dict[str, Array]:
+    return {name: array for name in ("maps", *_BESIDE) if (array := getattr(maps, name)) is not None}
+
+
 def _describe(file: h5py.File, maps: MaterialMaps) -> None:
+    describe_checks(file, AXES)
     if "noise" in file:
         hdf5.needs_version(file, 2)
         hdf5.label_axes(file["noise"], AXES)

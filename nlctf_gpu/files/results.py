@@ -3,17 +3,16 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ..datatypes.result import Reconstruction, record_of_stack
+from ..datatypes.result import CHECK_ARRAYS, Reconstruction, check_arrays, record_of_stack, with_arrays
 from ..datatypes.scan import checked_positions
 from ..errors import InputError, InputWarning
 from ..support.arguments import positive_number
-from ..support.arrays import to_numpy
+from ..support.arrays import Array, to_numpy
 from . import PathLike, hdf5
 from .geometries import read_geometry, write_geometry
 from .parts import StoredArray
@@ -25,7 +24,7 @@ _PER_CM = {"cm": 1, "mm": 10, "m": 0.01}
 
 
 class ResultReader:
-    """An open result file. `record` holds every field of the `Reconstruction` but its volume."""
+    """An open result file. `record` holds every field of the `Reconstruction` but its images."""
 
     def __init__(self, file: h5py.File) -> None:
         self.path = file.filename
@@ -43,14 +42,19 @@ class ResultReader:
         self.slices = self.shape[0] if len(self.shape) == 4 else None
         self.units = "HU" if hdf5.attribute(self._volume, "units") == "HU" else "1/cm"
         self._to_per_cm = 1 if self.units == "HU" else _factor_to_per_cm(self._volume)
+        self._checks = hdf5.datasets_beside(self._volume, CHECK_ARRAYS)
         self.record: dict[str, Any] = _read_record(file, self._volume) | {"units": self.units}
 
     @property
     def values(self) -> StoredArray:
         return StoredArray(self._volume, self._to_per_cm)
 
+    @property
+    def spread(self) -> StoredArray | None:
+        return StoredArray(self._checks["spread"], self._to_per_cm) if "spread" in self._checks else None
+
     def read(self) -> Reconstruction:
-        return Reconstruction(self._values(None), **self.record)
+        return self._read(None, self.record)
 
     def read_slice(self, index: int) -> Reconstruction:
         """One slice, with no slice axis. A result that has none is its own slice 0."""
@@ -59,12 +63,16 @@ class ResultReader:
             return self.read()
         history = {name: v[index] if v.ndim == 2 else v for name, v in self.record["history"].items()}
         record: dict[str, Any] = self.record | {"history": history, "slice_positions_mm": None}
-        return Reconstruction(self._values(index), **record)
+        return self._read(index, record)
 
-    def _values(self, index: int | None) -> np.ndarray:
-        values = hdf5.read(self._volume, index).astype(np.float32, copy=False)
+    def _read(self, index: int | None, record: dict[str, Any]) -> Reconstruction:
+        checks: dict[str, Any] = {name: self._values(data, index) for name, data in self._checks.items()}
+        return Reconstruction(self._values(self._volume, index), **record, **checks)
+
+    def _values(self, data: h5py.Dataset, index: int | None) -> np.ndarray:
+        values = hdf5.read(data, index).astype(np.float32, copy=False)
         if not np.isfinite(values).all():
-            raise InputError(f"{hdf5.place(self._volume)} contains NaN or infinity")
+            raise InputError(f"{hdf5.place(data)} contains NaN or infinity")
         values *= self._to_per_cm
         return values
 
@@ -108,11 +116,11 @@ def _read_record(file: h5py.File, volume: h5py.Dataset) -> dict[str, Any]:
 def write_result(
     result: Reconstruction, path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
 ) -> None:
-    volume = to_numpy(result.volume).astype(np.float32, copy=False)
-    with hdf5.create_file(
-        path, "result", overwrite=overwrite, inputs=inputs, data_bytes=volume.nbytes
-    ) as file:
-        file["volume"] = volume
+    arrays = {"volume": result.volume} | check_arrays(result)
+    size = 4 * result.volume.size * len(arrays)
+    with hdf5.create_file(path, "result", overwrite=overwrite, inputs=inputs, data_bytes=size) as file:
+        for name, array in arrays.items():
+            file[name] = to_numpy(array).astype(np.float32, copy=False)
         _describe(file, result)
 
 
@@ -125,13 +133,9 @@ class ResultWriter:
 
     def write(self, index: int, result: Reconstruction) -> None:
         """One slice, or a slab of them that starts at `index`."""
-        volume = to_numpy(result.volume)
-        if "volume" not in self._file:
-            leading = () if self._slices is None else (self._slices,)
-            hdf5.create_stack(self._file, "volume", (*leading, *volume.shape[-3:]), self._path)
-        place = slice(index, index + len(volume)) if volume.ndim == 4 else index
-        self._file["volume"][... if self._slices is None else place] = volume
-        self._records[index] = replace(result, volume=_no_pixels(volume.shape))
+        arrays = {"volume": result.volume} | check_arrays(result)
+        write_slices(self._file, arrays, index, self._slices, self._path)
+        self._records[index] = with_arrays(result, lambda array: _no_pixels(array.shape))
 
     def _finish(self) -> None:
         records, written = [], 0
@@ -142,6 +146,24 @@ class ResultWriter:
             written += len(record.volume) if record.volume.ndim == 4 else 1
         whole = _no_pixels(self._file["volume"].shape)
         _describe(self._file, record_of_stack(records, whole) if self._slices else records[0])
+
+
+def write_slices(
+    file: h5py.File, arrays: dict[str, Array], first: int, slices: int | None, path: PathLike
+) -> None:
+    """A slice or a slab of each of these datasets, which are made where they are not there yet."""
+    for name, array in arrays.items():
+        if name not in file:
+            hdf5.create_stack(file, name, (*([] if slices is None else [slices]), *array.shape[-3:]), path)
+        place = slice(first, first + len(array)) if array.ndim == 4 else first
+        file[name][... if slices is None else place] = to_numpy(array)
+
+
+def describe_checks(file: h5py.File, axes: tuple[str, ...]) -> None:
+    for name in CHECK_ARRAYS:
+        if name in file:
+            hdf5.needs_version(file, 3)
+            hdf5.label_axes(file[name], axes)
 
 
 def _no_pixels(shape: tuple[int, ...]) -> np.ndarray:
@@ -161,6 +183,7 @@ def result_writer(
 
 def _describe(file: h5py.File, result: Reconstruction) -> None:
     hdf5.label_axes(file["volume"], AXES)
+    describe_checks(file, AXES)
     file["volume"].attrs.update(pixel_mm=result.pixel_mm, units=result.units)
     if result.units != "1/cm":
         hdf5.needs_version(file, 2)

@@ -103,7 +103,7 @@ def replace_sinogram(file, **dataset):
 @pytest.mark.parametrize(
     ("spoil", "cause"),
     [
-        (lambda f: f.attrs.update(format_version=3), "upgrade nlctf-gpu"),
+        (lambda f: f.attrs.update(format_version=4), "upgrade nlctf-gpu"),
         (lambda f: f.pop("geometry"), "no /geometry"),
         (lambda f: f.pop("sinogram"), "neither /sinogram nor /volume"),
         (lambda f: f["geometry"].pop("angles_deg"), "no dataset angles_deg"),
