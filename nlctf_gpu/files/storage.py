@@ -40,13 +40,22 @@ def save(
         raise _not_ours("save", data)
 
 
-def export(data: Scan | Reconstruction | MaterialMaps, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write TIFF for ImageJ (.tif), NumPy (.npy, .npz) or MATLAB (.mat), as the suffix of `path` says."""
+def export(
+    data: Scan | Reconstruction | MaterialMaps,
+    path: PathLike,
+    *,
+    overwrite: bool = False,
+    only: str | int | None = None,
+) -> None:
+    """Write another program's format, as the suffix of `path` says: see `nlctf export --help`.
+
+    `only` picks one material by its name, or one channel by its number from 1.
+    """
     from .exports import export_object
 
     if not isinstance(data, Scan | Reconstruction | MaterialMaps):
         raise _not_ours("export", data)
-    export_object(data, path, overwrite=overwrite)
+    export_object(data, path, overwrite=overwrite, only=only)
 
 
 def _not_ours(function: str, data: object) -> InputError:

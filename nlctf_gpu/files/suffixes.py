@@ -7,9 +7,12 @@ from pathlib import Path
 from ..errors import InputWarning
 from . import PathLike
 
-_EXPORTED = (".tif", ".tiff", ".nii", ".nii.gz", ".npy", ".npz", ".mat")
+_EXPORTED = (
+    *(".tif", ".tiff", ".zarr", ".dcm", ".nii", ".nii.gz", ".nrrd", ".mhd", ".mha"),
+    *(".npy", ".npz", ".mat"),
+)
 _DRAWN = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-_OTHERS = re.compile(r"\.(bmp|csv|dcm|fits|gif|gz|json|mha|mhd|nrrd|raw|toml|txt|vol|xlsx|zarr|zip)$")
+_OTHERS = re.compile(r"\.(bmp|csv|fits|gif|gz|json|raw|toml|txt|vol|xlsx|zip)$")
 
 
 def warn_of_foreign_suffix(path: PathLike) -> None:
@@ -19,7 +22,7 @@ def warn_of_foreign_suffix(path: PathLike) -> None:
     elif name.endswith(_DRAWN):
         remedy = f"`nlctf show FILE.h5 -o {path}` draws it, and `nlctf export` writes other formats"
     elif _OTHERS.search(name):
-        remedy = "`nlctf export` writes TIFF, NIfTI, NumPy and MATLAB files"
+        remedy = "`nlctf export` writes DICOM, TIFF, NIfTI and other formats"
     else:
         return
     message = f"{path} will hold HDF5, whatever its name says. Name it FILE.h5; then {remedy}"

@@ -13,6 +13,8 @@ from tests.commands import nlctf
 from tests.discs import disc_sinogram, fan
 from tests.ellipsoids import cone, ellipsoid_volume
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*mirror image")
+
 VOLUME = np.random.default_rng(0).random((2, 3, 5, 4), np.float32)
 
 
@@ -110,3 +112,16 @@ def test_an_exported_helix_keeps_its_path_and_response(tmp_path):
     stored = np.load(tmp_path / "a.npz")
     assert (stored["geometry_kind"], stored["tilt_deg"], stored["response"].shape) == ("cone", 1, (3, 1))
     np.testing.assert_array_equal(stored["source_z_mm"], helix.source_z_mm)
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 5, 7), (1, 5, 7)])
+@pytest.mark.parametrize("suffix", ["mat", "npz"])
+def test_a_masked_scan_is_the_same_when_written_in_small_parts(tmp_path, monkeypatch, shape, suffix):
+    monkeypatch.setattr("nlctf_gpu.files.exports.contents._BLOCK_VALUES", 90)
+    sinogram = np.random.default_rng(1).random(shape, np.float32)
+    nl.save(nl.Scan(sinogram, fan(7, np.arange(5)), valid=sinogram > 0.3), tmp_path / "s.h5")
+    output = tmp_path / f"a.{suffix}"
+    assert nlctf("export", tmp_path / "s.h5", "-o", output).code == 0
+    stored = loadmat(output, mat_dtype=True) if suffix == "mat" else np.load(output)
+    np.testing.assert_array_equal(stored["sinogram"], sinogram, strict=True)
+    np.testing.assert_array_equal(stored["valid"], sinogram > 0.3, strict=True)
