@@ -152,6 +152,8 @@ def work_of(kernel: Kernel, threads: int) -> Work:
             return in_a_cone((VIEWS, DETECTORS), SIDE, 12)
         case "cone_back" | "helix_back":
             return in_a_cone((SIDE, SIDE), VIEWS, 24)
+        case "cone_transpose":  # two elements a view, and each thread aims them for itself
+            return in_a_cone((SIDE, SIDE), 2 * VIEWS, 60 * CONE_ROWS)
         case "line_sums":
             return in_chunks(images=6, operations=9)
         case "line_step":
@@ -172,6 +174,9 @@ def work_of(kernel: Kernel, threads: int) -> Work:
         case "project_back":
             tile = sizes["TILE"] ** 2
             return Work(SIDE**2 // tile, sampling(tile, VIEWS, 18), IMAGE_BYTES + SINOGRAM_BYTES)
+        case "project_transpose":  # a second pair of elements in about half of the bands
+            tile = sizes["TILE"] ** 2
+            return Work(SIDE**2 // tile, sampling(tile, VIEWS * 3 // 2, 70), IMAGE_BYTES + SINOGRAM_BYTES)
         case "tv_step":
             return Work(SIDE, Cost(40 * CHANNELS * SIDE, 2 * CHANNELS * SIDE / threads), 7 * IMAGE_BYTES)
         case "tv_image" | "divide_sums":

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from ..datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam
 from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..materials.rays import attenuation_kernel
@@ -30,10 +31,10 @@ from ..priors.groups import group_kernel
 from ..priors.overshoot import overshoot_kernel
 from ..priors.turned import describe_kernel, turned_kernel
 from ..priors.tv import Coupling, image_kernel, step_kernel
-from ..projection import cone, helix
+from ..projection import cone, helix, matched
 from ..projection.aperture import sharpen_kernel
 from ..projection.builtin import back_kernel, bundle_kernel, bundle_width, forward_kernel
-from . import answers, cones, lines, samples, smoothing, spectral
+from . import answers, cones, lines, samples, smoothing, spectral, transposes
 from .samples import Sizes
 
 
@@ -81,6 +82,13 @@ CATALOGUE = {
         Job(answers.project_back, 0.03),
         Job(samples.project_back, 1e-4),
     ),
+    "project_transpose": Entry(
+        lambda channels: [
+            matched.transpose_kernel(bundle_width(channels), curved) for curved in (False, True)
+        ],
+        Job(partial(transposes.answer, kind=FanBeam), 1e-4),
+        Job(partial(transposes.sample, kind=CurvedFanBeam), 1e-4),
+    ),
     "stack_pillars": Entry(
         lambda channels: [cone.STACK_KERNEL], Job(cones.forward_answer, 0.03), Job(cones.forward_sample, 1e-4)
     ),
@@ -93,6 +101,11 @@ CATALOGUE = {
         lambda channels: [cone.back_kernel(cone.group_size(channels))],
         Job(cones.back_answer, 0.04),
         Job(cones.back_sample, 1e-4),
+    ),
+    "cone_transpose": Entry(
+        lambda channels: [matched.cone_transpose_kernel(cone.group_size(channels))],
+        Job(partial(transposes.answer, kind=ConeBeam), 1e-4),
+        Job(partial(transposes.sample, kind=ConeBeam), 1e-4),
     ),
     "helix_back": Entry(
         lambda channels: [helix.helix_kernel(cone.group_size(channels))],

@@ -1,0 +1,85 @@
+"""Matched pairs: our forward projectors, each with its exact transpose.
+
+The solver's back projection is quicker, but is the transpose only for smooth images. Other people's solvers
+and automatic differentiation rely on the real one.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..datatypes.geometry import ConeBeam, CurvedFanBeam, Geometry, Grid, ParallelBeam, ray_spacing_mm
+from ..devices.base import Device
+from ..devices.kernel import Kernel
+from ..support.arrays import Array
+from .base import CM_PER_MM, Projector
+from .builtin import BuiltinProjector, _bundles, back_kernel, bundle_width
+from .cone import VOXEL_BLOCKS, ConeProjector, as_pillars, channel_groups
+from .resampling import sheared, widened
+
+
+def matched_pair(device: Device, geometry: Geometry, grid: Grid) -> Projector:
+    if isinstance(geometry, ConeBeam):
+        return MatchedConeProjector(device, geometry, grid)
+    return MatchedProjector(device, geometry, grid)
+
+
+def transpose_kernel(width: int, curved: bool, turns: int = 1) -> Kernel:
+    return replace(back_kernel(width, curved, turns), name="project_transpose")
+
+
+def cone_transpose_kernel(channels: int) -> Kernel:
+    return VOXEL_BLOCKS.kernel("cone_transpose", channels)
+
+
+class MatchedProjector(BuiltinProjector):
+    def back(self, sinogram: Array) -> Array:
+        xp, geometry, grid, turns = self.device.xp, self.geometry, self.grid, self._turns
+        curved = isinstance(geometry, CurvedFanBeam)
+        lines = self._plain_views if curved else replace(self._plain_views, gains=self._obliquity)
+        source = {"nearness": 0.0, "axis_offset": 0.0}
+        if not isinstance(geometry, ParallelBeam):
+            source["nearness"] = grid.pixel_mm / geometry.source_to_origin_mm
+            source["axis_offset"] = geometry.axis_offset_mm / grid.pixel_mm
+        offset_elements = geometry.detector_offset_mm / geometry.detector_pitch_mm
+        image = xp.empty((len(sinogram), *grid.shape), np.float32)
+        for rays, out in _bundles(xp.ascontiguousarray(sinogram), image):
+            kernel = transpose_kernel(bundle_width(len(rays), turns), curved, turns)
+            tile, planes = dict(kernel.constants)["TILE"], xp.empty((turns, *out.shape), np.float32)
+            self.device.launch(
+                kernel,
+                math.ceil(grid.rows / tile) * math.ceil(grid.columns / tile),
+                bundled_views=self._bundled(rays, lines),
+                channels=len(rays),
+                elements_a_pixel=grid.pixel_mm / ray_spacing_mm(geometry),
+                central_element=(geometry.detectors - 1) / 2 - offset_elements,
+                scale=grid.pixel_mm * CM_PER_MM,
+                planes=planes,
+                **source,
+                **self._views,
+            )
+            out[...] = planes[0]
+            for turn in range(1, turns):
+                out += xp.rot90(planes[turn], turn, (1, 2))
+        return image
+
+
+class MatchedConeProjector(ConeProjector):
+    def back(self, sinogram: Array) -> Array:
+        """The steps of `forward`, each transposed, from the last to the first."""
+        device, grid, margin = self.device, self.grid, self._more_slices
+        rays = sinogram * self._obliquity
+        if self.geometry.tilt_deg:
+            rays = sheared(device, rays, -self._starts, self._elements)
+        volume = device.xp.empty((len(rays), grid.depth + 2 * margin, grid.rows, grid.columns), np.float32)
+        for planes, out in channel_groups(rays, volume):
+            device.launch(
+                cone_transpose_kernel(len(planes)),
+                VOXEL_BLOCKS.tasks(out.shape[1:]),
+                ray_pillars=as_pillars(device, planes),
+                scale=grid.pixel_mm * CM_PER_MM,
+                volume=out,
+                **self._arguments(out, planes),
+            )
+        return widened(volume, 1 / self._rows_a_slice, axis=-3)[:, margin : margin + grid.depth]
