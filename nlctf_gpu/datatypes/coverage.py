@@ -7,6 +7,17 @@ import numpy as np
 from .geometry import ConeBeam, Grid, row_heights_mm, row_spacing_mm, source_heights_mm
 
 _NEAREST = 0.02  # of the source's distance: the projectors ignore what is nearer to the source
+_LEAST_REACH = 1.25
+
+
+def widening(reach: float) -> int:
+    """The further samples that the projectors read on either side, for a ray or voxel `reach` wide."""
+    return 0 if reach < _LEAST_REACH else math.ceil(reach - 1e-6) - 1
+
+
+def slices_beside_a_ray(geometry: ConeBeam, grid: Grid) -> int:
+    """A ray is as tall as its row, so it meets this many thin slices above and below those at its middle."""
+    return widening(row_spacing_mm(geometry) / grid.slice_mm)
 
 
 def rises_mm(geometry: ConeBeam, radius_mm: float) -> np.ndarray:
@@ -55,7 +66,8 @@ def holding_all_rays(geometry: ConeBeam, grid: Grid, radius_mm: float | None = N
     """
     heights_mm = crossed_heights_mm(geometry, grid.corner_mm if radius_mm is None else radius_mm)
     low, high = (np.array(heights_mm) - grid.slice_positions_mm[0]) / grid.slice_mm
-    return min(math.floor(low + 1e-6), 0), max(math.ceil(high - 1e-6) + 1, grid.depth)
+    beside = slices_beside_a_ray(geometry, grid)
+    return min(math.floor(low + 1e-6) - beside, 0), max(math.ceil(high - 1e-6) + 1 + beside, grid.depth)
 
 
 def views_of_the_axis(geometry: ConeBeam) -> float:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..datatypes.coverage import widening
 from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam, ray_spacing_mm
 from ..devices.base import Device
 from ..errors import DeviceError, InputError
 from ..support.arrays import Array
 from .base import CM_PER_MM, Projector
-from .resampling import widening
 
 _OLDEST = (2, 5)  # the first to link 2D arrays that are on a GPU
 _INSTALL = 'run `pip install "astra-toolbox>=2.5,<2.6"`'

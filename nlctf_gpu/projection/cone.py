@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..datatypes.coverage import rays_for
+from ..datatypes.coverage import rays_for, widening
 from ..datatypes.geometry import (
     ConeBeam,
     Grid,
@@ -20,7 +20,7 @@ from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 from .base import CM_PER_MM, Projector, path_in_one_view, rows_a_slice
-from .resampling import framed, sheared, widened, widening
+from .resampling import framed, sheared, widened
 
 _MOST_CHANNELS = 4  # in one launch
 _MOST_TURNS = 2  # a task goes through every view or line, so many in one launch would take seconds

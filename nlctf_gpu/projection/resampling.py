@@ -4,15 +4,9 @@ import math
 
 import numpy as np
 
+from ..datatypes.coverage import widening
 from ..devices.base import Device
 from ..support.arrays import Array
-
-_LEAST_REACH = 1.25
-
-
-def widening(reach: float) -> int:
-    """How many samples `widened` draws on at each side."""
-    return 0 if reach < _LEAST_REACH else math.ceil(reach - 1e-6) - 1
 
 
 def widening_taps(reach: float) -> np.ndarray:

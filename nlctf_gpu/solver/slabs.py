@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..datatypes.coverage import holding_all_rays, rays_for, rises_mm
+from ..datatypes.coverage import holding_all_rays, rays_for, rises_mm, slices_beside_a_ray
 from ..datatypes.geometry import (
     ConeBeam,
     Geometry,
@@ -119,6 +119,7 @@ class Volume:
         bounds_mm = None
         if geometry.is_helical:  # the first and the last views meet the slab with one row only
             steepest = math.ceil(np.ptp(rises_mm(part, radius_mm), axis=0).max() / grid.slice_mm)
+            steepest += slices_beside_a_ray(part, grid)
             start, end = max(start, low - 1 - steepest), min(end, high + 1 + steepest)
             low_mm, high_mm = grid.slab(low - 1, high + 1).slice_positions_mm[[0, -1]].tolist()
             bounds_mm = (low_mm, high_mm, radius_mm)

@@ -217,3 +217,18 @@ def test_the_samples_of_a_long_helix_are_a_few_whole_turns_from_all_along_it():
 def test_with_memory_to_spare_a_slab_still_has_no_more_voxels_than_can_be_matched():
     plan = Plan(cone(1024, 320, 8, row_pitch_mm=0.02), 320, 1, Settings(slice_mm=0.01))
     assert 2**26 < plan.values(plan.largest_slab())[0] <= 2**28
+
+
+@pytest.mark.parametrize(
+    ("geometry", "settings"),
+    [
+        (cone(16, 1, 24), {"size": 32}),
+        (cone(16, 3, 24, row_pitch_mm=9), {}),
+        (cone(16, 4, 24), {"slice_mm": 0.5, "slab_slices": 8}),
+        (cone(16, 3, 48, turns=2, feed_mm=4), {"slice_mm": 0.6}),
+    ],
+)
+def test_slices_that_are_thinner_than_the_rows_read_true(geometry, settings):
+    volume = nl.reconstruct(rod_scan(geometry, ROD[:1]), "tv", iterations=10, **settings).volume[:, 0]
+    middle = slice(volume.shape[-1] // 2 - 3, volume.shape[-1] // 2 + 3)
+    np.testing.assert_allclose(volume[:, middle, middle].mean(axis=(1, 2)), 0.4, rtol=0.02)
