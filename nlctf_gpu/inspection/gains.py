@@ -16,7 +16,10 @@ from .screening import view_order
 
 _BLOCKS = 16  # of views
 _FEWEST_ELEMENTS = 16
+_FEWEST_CLEAR = 12
 _OCTAVES = 3
+_LOBES = 4
+_WALLS = (9.0, 20.0, 100.0)  # by octave, times the offsets' variance: an edge grows with the scale
 _SLACK = 2.0  # the first estimate takes up some of the object, which the fit must be free to put back
 _CHANCE = 4.0  # standard deviations
 
@@ -36,8 +39,8 @@ class Gains:
 def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) -> np.ndarray:
     """Each channel's standard deviation of the offsets, or zeros where the scan shows none.
 
-    An offset is the same in all views. Noise and the object's detail are not, but for the few edges that
-    circle the axis, and those show alike on both sides of it.
+    An offset is the same in all views. Noise and the object's detail are not, but for the walls that circle
+    the axis, so the offsets are measured away from those.
     """
     nothing, blocks = np.zeros(len(sinogram)), _block_profiles(sinogram)
     if blocks is None:
@@ -46,13 +49,15 @@ def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) ->
     height = np.abs(profile).sum(axis=0)
     behind = height >= min(0.2 * height.max(), np.quantile(height, 0.7))  # a flat field mends only the air
     least = noise.variances(profile) / sinogram.shape[-2]
-    powers, mirrors = [], _mirrors(geometry)
-    for lasting, doubt in _lasting_detail(blocks, 2):
-        quiet = behind & ((busy := (doubt / least).sum(axis=0)) <= np.quantile(busy[behind], 0.6))
-        one_sided = np.where(mirrors >= 0, (lasting - lasting[..., mirrors]) / 2**0.5, lasting)
-        power, lopsided = (
-            (MAD_TO_SIGMA * np.median(abs(each[:, quiet]), axis=1)) ** 2 for each in (lasting, one_sided)
-        )
+    octaves, mirrors = list(_lasting_detail(blocks, _OCTAVES)), _mirrors(geometry)
+    is_spectral = _differs_by_channel(octaves[0][0][:, behind], profile[:, behind], least[:, behind])
+    judged = behind if is_spectral else _clear_of_walls(octaves, least, mirrors, behind)
+    if judged is None:
+        return nothing
+    powers = []
+    for lasting, doubt in octaves[:2]:
+        quiet = judged & ((busy := (doubt / least).sum(axis=0)) <= np.quantile(busy[judged], 0.6))
+        power, lopsided = (_power(each[:, quiet]) for each in (lasting, _one_sided(lasting, mirrors)))
         power *= min((lopsided / (power + 1e-30)).mean(), 1)
         powers.append((power, np.median(np.maximum(doubt, 0.6 * least)[:, quiet], axis=1)))
     scatter = 2.7 / quiet.sum() ** 0.5  # of the logarithm of such a power, from noise alone
@@ -62,17 +67,72 @@ def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) ->
     fine, coarse = (np.maximum(power - chance, 0) for power, chance in powers)
     # A detector that blurs its gains shows more of them in the second octave.
     variances = np.maximum(fine, np.minimum(coarse - 2 * powers[1][1], 25 * fine) * (coarse > 3 * fine))
-    found &= (variances / np.median(least[:, behind], axis=1)).mean() > 1.5  # or noise draws the same rings
+    found &= (variances / np.median(least[:, judged], axis=1)).mean() > 1.5  # or noise draws the same rings
     # Few elements measure a channel's own spread poorly, so it leans on those of the others.
     logs = np.log(np.maximum(variances, 0.1 * powers[0][1]))
     own = max(1 - scatter**2 / (logs.var() + 1e-9), 0)
     return np.where(found, np.exp((own * logs + (1 - own) * logs.mean()) / 2), nothing)
 
 
+def _differs_by_channel(detail: np.ndarray, profile: np.ndarray, noise: np.ndarray) -> bool:
+    """Whether (channel, element) detail exceeds the `noise` in mixtures that the object lacks."""
+    if len(detail) < 2:
+        return False
+    spectrum = profile.mean(axis=1)
+    mixtures = np.linalg.svd(spectrum[None])[2]  # the first is the object's
+    powers = _power(mixtures @ detail)
+    return bool(powers[1:].mean() > max(powers[0] / 4, 3 * np.median(noise, axis=1).mean()))
+
+
+def _clear_of_walls(
+    octaves: list[tuple[np.ndarray, np.ndarray]], least: np.ndarray, mirrors: np.ndarray, behind: np.ndarray
+) -> np.ndarray | None:
+    """The elements `behind` the object that see no wall; failing those, any that see none.
+
+    The two sides of the axis sample a wall at different places, so its finest detail differs between them
+    as offsets do. Its coarser detail does not, and is far stronger than the differences, which offsets are
+    not. Once the strongest walls are left out, the differences are smaller, and fainter walls show.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    local = [uniform_filter1d(each**2, 2 ** (octave + 1) + 1) for octave, (each, _) in enumerate(octaves)]
+    one_sided = [_one_sided(each, mirrors) for each, _ in octaves]
+    for clear in (behind, np.ones_like(behind)):
+        while clear.sum() >= _FEWEST_CLEAR * clear[..., 0].size ** 0.5:
+            paired = clear & (mirrors >= 0)
+            paired = paired if len(np.unique(np.nonzero(paired)[-1])) >= _FEWEST_CLEAR else clear
+            usual = [_power(each[:, paired]).reshape(-1, *[1] * clear.ndim) for each in one_sided]
+            excess = [
+                (here / np.maximum(level, least)).mean(axis=0)
+                for here, level in zip(local, usual, strict=True)
+            ]
+            is_wall = np.any([each > most for each, most in zip(excess, _WALLS, strict=True)], axis=0)
+            # Layers as fine as the elements, as in a wound cell, show in the finest octave alone.
+            if usual[0].sum() > _WALLS[0] * min(usual[1].sum(), usual[2].sum()):
+                is_wall |= behind
+            if not (clear & is_wall).any():
+                return clear
+            clear = clear & ~is_wall
+    return None
+
+
+def _power(detail: np.ndarray) -> np.ndarray:
+    """Each channel's variance, robustly."""
+    return (MAD_TO_SIGMA * np.median(abs(detail), axis=1)) ** 2
+
+
 def _mirrors(geometry: Geometry) -> np.ndarray:
-    """For each element, the one that is as far on the other side of the axis, or -1."""
+    """For each element, the place that is as far on the other side of the axis, in elements, or -1."""
     distances = ray_distances_mm(geometry)
-    return np.interp(-distances, distances, np.arange(len(distances)), left=-1, right=-1).round().astype(int)
+    return np.interp(-distances, distances, np.arange(len(distances)), left=-1, right=-1)
+
+
+def _one_sided(detail: np.ndarray, mirrors: np.ndarray) -> np.ndarray:
+    """What differs from the other side of the axis. Offsets keep their variance in it."""
+    taps = np.floor(mirrors)[:, None] + np.arange(1 - _LOBES, 1 + _LOBES)
+    weights = np.sinc(taps - mirrors[:, None]) * np.sinc((taps - mirrors[:, None]) / _LOBES)  # Lanczos
+    opposite = (detail[..., taps.astype(int).clip(0, len(mirrors) - 1)] * weights).sum(axis=-1)
+    return np.where(mirrors >= 0, (detail - opposite) / 2**0.5, detail)
 
 
 def _block_profiles(sinogram: np.ndarray) -> np.ndarray | None:
@@ -139,7 +199,10 @@ def _stray_offsets(blocks: np.ndarray, sigma: np.ndarray, mirrors: np.ndarray) -
         is_stray &= size > 1.5 * misses.std(axis=-2)  # or the object is rough there
         for side in (-1, 1):  # a lone offset leaves its neighbours off by two thirds of it, the other way
             is_stray &= abs(np.roll(typical, side, axis=-1) + typical * 2 / 3) < 0.25 * size
-        is_stray &= (mirrors < 0) | (maximum_filter1d(size, 3)[..., mirrors] < 0.3 * size)
+        # A wall's shadow goes on towards the axis, and an offset leaves its two sides level.
+        step = np.pad(np.diff(blocks.mean(axis=-2), 3), [*pad[1:-1], (2, 2)])
+        is_stray &= abs(step[..., 1:] + step[..., :-1]) / 2 < 0.1 * size + _CHANCE * sigma
+        is_stray &= (mirrors < 0) | (maximum_filter1d(size, 3)[..., mirrors.round().astype(int)] < 0.3 * size)
     return typical * is_stray
 
 

@@ -79,7 +79,7 @@ def not_line_integrals(sinogram: np.ndarray) -> str | None:
     low, high = np.sort(sinogram, axis=None)[[sinogram.size // 10, -1 - sinogram.size // 10]]
     # In counts and transmission, nothing is much brighter than the air at the rim.
     shadow = low < 0.9 * air and high < 1.1 * air + 2 * np.sqrt(abs(air)) * (air > 10) and low >= 0
-    if high > 50 or (shadow and air > 10):
+    if (high > 50 and not _rises_from_zero(sinogram, rim, high)) or (shadow and air > 10):
         return (
             f"the values reach {high:.4g} and look like counts, not line integrals, -ln(counts / flat), "
             f"which rarely pass 10. Import them with --flat"
@@ -89,9 +89,26 @@ def not_line_integrals(sinogram: np.ndarray) -> str | None:
             "the values are 1 at the rim and lower inside, so they look like transmission, not line "
             "integrals. Take -ln of them, or import with --values transmission"
         )
-    if low < -0.1 and high < -0.1 * low:
+    if low < -0.1 and high < -0.1 * low and not _mostly_counts_nothing(sinogram):
         return "the values are mostly negative: line integrals are -ln(counts / flat), with the minus sign"
     return None
+
+
+def _rises_from_zero(sinogram: np.ndarray, rim: int, high: float) -> bool:
+    """As a thickness does, in any unit. Counts may have a dark rim too, but leap from it to the open beam."""
+    if (np.rint(sinogram) == sinogram).all():
+        return False
+    for side in (sinogram, sinogram[:, ::-1]):
+        inside = (side > high / 2).argmax(axis=1)[:, None] + np.arange(2, 2 * rim + 3)
+        is_open = abs(np.take_along_axis(side, inside.clip(max=side.shape[1] - 1), 1) / high - 1) < 0.1
+        if abs(median(side[:, :rim])) > 0.02 * high or is_open.mean() > 0.8:
+            return False
+    return True
+
+
+def _mostly_counts_nothing(sinogram: np.ndarray) -> bool:
+    """Under a flat of half a count, even a ray that counts nothing has a negative logarithm."""
+    return bool(np.mean((sinogram == sinogram.max(axis=0)) & (np.ptp(sinogram, axis=0) > np.log(2))) > 0.3)
 
 
 def _is_level_at_one(sinogram: np.ndarray, rim: int) -> bool:

@@ -152,21 +152,39 @@ def _with_their_runs(doubted: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def starved_rays(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
-    """([row,] view, detector): true in the shadows of small things that stop the beam, such as metal."""
+    """([row,] view, detector): true in the shadows of small things that stop the beam, such as metal.
+
+    The sinogram may be in any unit, such as a thickness: times the noise's `growth`, it is -ln(transmission).
+    """
     from scipy.ndimage import binary_dilation, binary_propagation, minimum_filter1d
 
-    if noise.growth < 0.1:
+    if noise.growth <= 0:
         return None
-    limits = np.log(noise.levels**-2 / _STARVED_COUNTS) / noise.growth
-    peaks = sinogram.reshape(len(sinogram), -1).max(axis=1)
-    if (peaks > np.maximum(limits, _OPAQUE)).mean() < 0.5:
+    # A ray of n counts has a noise of 1 / sqrt(n) in the logarithm.
+    limits = -np.log(_STARVED_COUNTS * (noise.levels * noise.growth) ** 2) / noise.growth
+    peaks, opaque = sinogram.reshape(len(sinogram), -1).max(axis=1), _OPAQUE / noise.growth
+    if (peaks > np.maximum(limits, opaque)).mean() < 0.5:
         return None
     dark = (sinogram > limits.reshape(-1, *[1] * (sinogram.ndim - 1))).mean(axis=0) >= 0.5
     mean, width = sinogram.mean(axis=0), max(sinogram.shape[-1] // 5, 5) | 1
     opening = -minimum_filter1d(-minimum_filter1d(mean, width), width)
-    cores = dark & (mean - opening > _OPAQUE)
-    if not cores.any():
+    cores = dark & (mean - opening > opaque)
+    if not cores.any() or not _have_run_out(sinogram, cores, noise):
         return None
     sideways = np.ones((1,) * (mean.ndim - 1) + (3,), bool)
-    shadows = binary_propagation(cores, sideways, mean - opening > _OPAQUE / 3)
+    shadows = binary_propagation(cores, sideways, mean - opening > opaque / 3)
     return binary_dilation(shadows, sideways)  # the next ray may graze it
+
+
+def _have_run_out(sinogram: np.ndarray, shadows: np.ndarray, noise: NoiseModel) -> bool:
+    """Whether the readings in `shadows` stop at a ceiling, that of no counts, or leap about just below it.
+
+    The noise's model is extrapolated there. Behind a part that is merely thick, readings rise smoothly.
+    """
+    readings = sinogram[:, shadows] * noise.growth
+    below = np.quantile(readings, 0.98, axis=1, keepdims=True) - readings
+    if np.mean(below < 1e-3) > 0.2:
+        return True
+    leaps = abs(np.roll(sinogram, 1, axis=-2)[:, shadows] * noise.growth - readings)
+    is_gentle = (leaps > 0.01) & (leaps < _CHANCE * noise.levels[:, None] * noise.growth)
+    return bool(np.median(below) < np.log(2 * _STARVED_COUNTS + 1) and is_gentle.mean() < 0.4)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlctf_gpu as nl
-from nlctf_gpu.inspection.mistakes import check_scan, likely_mistakes
+from nlctf_gpu.inspection.mistakes import check_scan, likely_mistakes, not_line_integrals
 from tests.discs import BODY, disc_sinogram, fan, noisy
 
 GEOMETRY = fan(96, np.arange(96) * 3.75)
@@ -75,3 +75,9 @@ def test_faults_of_the_tube_and_the_detector_are_not_taken_for_disorder(views, k
 def test_masked_nan_raises_no_alarm():
     sinogram = np.where(np.arange(96) == 40, np.nan, SINOGRAM)
     assert list(likely_mistakes(nl.Scan(sinogram, GEOMETRY, valid=np.arange(96) != 40))) == []
+
+
+def test_a_thickness_is_told_from_counts_with_a_dark_rim():
+    small = noisy(disc_sinogram(GEOMETRY, [(1, 1, 8, 0.6), (1, 1, 4, -0.6)], 1), 1e4)[0]
+    assert not_line_integrals(200 * small) is None
+    assert "look like counts" in not_line_integrals(4000 * np.exp(-small) * (abs(np.arange(96) - 47.5) < 42))

@@ -8,7 +8,7 @@ import pytest
 import nlctf_gpu as nl
 from benchmarks import ellipses, faults
 from tests.commands import nlctf
-from tests.discs import BODY, disc_sinogram, fan, noisy
+from tests.discs import BODY, disc_image, disc_sinogram, fan, noisy
 
 pytestmark = pytest.mark.filterwarnings("error::nlctf_gpu.InputWarning")
 SUBJECT = faults.Subject(faults.CYLINDER, 64)
@@ -124,3 +124,13 @@ def test_two_hundred_channels_keep_the_iodine_edge():
     assert faults.iodine_edge_kept(ours, truth) == pytest.approx(1, abs=0.15)
     with pytest.raises(nl.InputError, match="tv takes at most 32 channels"):
         nl.reconstruct(scan, "tv")
+
+
+@pytest.mark.parametrize("unit", [20, 200])
+def test_a_tube_in_a_unit_of_thickness_keeps_its_bore(unit):
+    geometry, tube = fan(64, np.arange(0, 181, 2.0), nl.ParallelBeam), [(2, 1, 9, 0.6), (2, 1, 4.5, -0.6)]
+    result = nl.reconstruct(
+        nl.Scan(unit * noisy(disc_sinogram(geometry, tube, 1), 1e4), geometry), iterations=4
+    )
+    bore = disc_image(64, result.pixel_mm, [(2, 1, 3, 1)]) > 0
+    assert abs(result.volume[0, bore].mean()) < 0.03 * unit and result.estimates["corrections"] == {}
