@@ -53,14 +53,34 @@ def line_integrals(counts: Array, flat: Array, dark: Array = 0.0) -> np.ndarray:
     for index in np.ndindex(counts.shape[:-2]):
         readings, through, air = counts[index], signal[index], beam[index]
         usable = np.isfinite(through) & np.isfinite(air) & (air > 0)
-        whole = np.all(np.rint(readings) == readings, where=usable) and air.max(where=usable, initial=0) > 2
+        whole = _are_counts(readings, through, air, usable)
         # For Poisson counts of mean m, the half count cancels the bias 1 / (2 m) of the logarithm.
         through = (
-            np.maximum(through, 0) + 0.5 if whole else np.maximum(through, _noise_floor(through[usable]))
+            np.maximum(through, 0) + 0.5 * _count_step(through, usable)
+            if whole
+            else np.maximum(through, _noise_floor(through[usable]))
         )
         with np.errstate(all="ignore"):
             integrals[index] = np.where(usable, np.log(air / np.maximum(through, 1e-9 * air)), np.nan)
     return integrals
+
+
+def _are_counts(readings: np.ndarray, signal: np.ndarray, air: np.ndarray, usable: np.ndarray) -> bool:
+    """Whole numbers, but for a transmission of noughts and ones."""
+    has_counted = air.max(where=usable, initial=0) > 2 or np.any(signal > air, where=usable)
+    return bool(has_counted and np.all(np.rint(readings) == readings, where=usable))
+
+
+def _count_step(signal: np.ndarray, usable: np.ndarray) -> float:
+    """One, unless a few counts were multiplied by a whole gain."""
+    if not np.any(signal == 0, where=usable):
+        return 1.0
+    counted = signal[usable & (signal > 0)]
+    return (
+        float(counted.min())
+        if counted.size and counted.min() > 1 and np.ptp(counted) and not (counted % counted.min()).any()
+        else 1.0
+    )
 
 
 def _noise_floor(signal: np.ndarray) -> float:
@@ -137,7 +157,10 @@ def stuck_elements(sinogram: np.ndarray) -> np.ndarray:
 def impossibly_bright(counts: np.ndarray, flat: np.ndarray) -> np.ndarray:
     """Single readings far above the open beam, as from a direct hit or a flickering element."""
     with np.errstate(invalid="ignore"):
-        bright = counts > 2 * flat + 8 * np.sqrt(flat) * (flat > 2)
+        bright = counts > 2 * flat
+        if bright.any():
+            photon = _one_photon(counts, flat)
+            bright = counts > 2 * flat + 8 * (np.sqrt(flat * photon) + photon)
     if bright.mean() > 0.05:
         warnings.warn(
             "many counts are over twice the flat: was the flat taken with another exposure, or of "
@@ -147,6 +170,21 @@ def impossibly_bright(counts: np.ndarray, flat: np.ndarray) -> np.ndarray:
         )
         return np.zeros_like(bright)
     return bright
+
+
+def _one_photon(counts: np.ndarray, flat: np.ndarray) -> np.ndarray:
+    """What a photon adds to a reading in each channel: the variance over the mean of quiet elements."""
+    readings = np.nan_to_num(counts, posinf=0, neginf=0).astype(np.float64)
+    is_counter = np.nanmax(flat) > 2 or (np.rint(readings) == readings).all()
+    photons = np.full((*counts.shape[:-2], 1, 1), float(is_counter))
+    for index in np.ndindex(counts.shape[:-2] if counts.shape[-2] >= _FEWEST_VIEWS else (0,)):
+        means, variances = (
+            readings[index].mean(axis=0),
+            (np.diff(readings[index], axis=0) ** 2).mean(axis=0) / 2,
+        )
+        if (lit := means > 0).any():
+            photons[index] = np.maximum(photons[index], np.quantile(variances[lit] / means[lit], 0.25))
+    return photons
 
 
 def fill_masked(sinogram: Array, valid: Array) -> np.ndarray:

@@ -12,6 +12,7 @@ from .report import Report
 from .summing import as_counts, summed_channels
 
 _FEWEST_CLIPPED = 0.002  # of a row's readings
+_SURELY_SOME = 15  # photons
 
 
 class Corrector:
@@ -176,8 +177,9 @@ def in_bins(readings: Readings) -> Readings:
 def _without_beam(signal: np.ndarray, beam: np.ndarray) -> np.ndarray:
     """Views in which nothing was counted, unless a dense object fills the field."""
     blank = ~(signal > 0.01 * beam).any(axis=-1, keepdims=True)
-    if blank.mean() < 0.5:
-        return blank
+    if blank.mean() < 0.5:  # where a view counts a dozen photons, it may count none by chance
+        counted = np.median((signal > 0).sum(axis=-1, keepdims=True), axis=1, keepdims=True)
+        return blank & (counted >= min(_SURELY_SOME, signal.shape[-1] / 2))
     lit = (signal > 0.5 * beam).any(axis=-1, keepdims=True)
     return blank & (blank | lit).all(axis=1, keepdims=True) & lit.any(axis=1, keepdims=True)
 

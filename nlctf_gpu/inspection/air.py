@@ -32,13 +32,14 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
     outer, inner = np.array_split(np.argsort(-abs(element[some] - (detectors - 1) / 2), kind="stable"), 2)
     count, sigma, least = rays.shape[-1], noise.levels[:, None], _NEGLIGIBLE * np.ptp(profiles)
     by_view = _lowest_cluster(rays, sigma[..., None])
+    skew = noise.growth * sigma**2 / 2  # the logarithm of a few counts has no one middle
 
     middle = median(by_element, axis=1, keepdims=True)
     uneven = MAD_TO_SIGMA * median(abs(by_element - middle), axis=1, keepdims=True) / count**0.5
     uneven = np.maximum(uneven, 1.5 * sigma / (count * views) ** 0.5)
     slope = (by_element[:, inner].mean(axis=1) - by_element[:, outer].mean(axis=1))[:, None]
     steady = middle + by_view.mean(axis=1, keepdims=True)
-    steady *= abs(steady) > np.maximum(_CHANCE * np.maximum(uneven, slope), least)
+    steady *= abs(steady) > np.maximum(_CHANCE * np.maximum(uneven, slope), least + skew)
 
     drift = _beyond_noise(by_view, sigma / count**0.5)
     if drift.any():

@@ -7,10 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..datatypes.geometry import Geometry
+from ..inspection.few_counts import logarithms_bias
 from ..inspection.gains import first_gains
 from ..inspection.screening import Screener, screen
 from ..inspection.statistics import ScanStatistics
 from ..methods.base import Problem
+from ..methods.material_statistics import MaterialStatistics
 from ..raw import fill_masked
 from .metal import opaque_inserts
 from .outliers import confirmed_outliers
@@ -29,9 +31,20 @@ def corrected_problem(
     screener: Screener | None = None,
 ) -> tuple[Problem, dict[str, Any]]:
     """`sinogram` is (channel, [row,] view, detector) on the host. A scan with no fault passes unchanged."""
-    found = (screener or screen)(sinogram, geometry, statistics.noise, corrections)
-    measured, filled, spreads = found.measured, found.filled, None
     record: dict[str, Any] = {}
+    fits_counts = isinstance(statistics, MaterialStatistics)
+    bias = logarithms_bias(sinogram, statistics.noise)
+    is_mended = bias is not None and bias.is_exact and "outliers" in corrections
+    if bias:
+        bias.warn(is_allowed_for=is_mended or fits_counts)
+    bias = bias if is_mended else None
+    readings = sinogram + bias.values if bias else sinogram
+    found = (screener or screen)(readings, geometry, statistics.noise, corrections)
+    measured, filled, spreads = found.measured, found.filled, None
+    if bias and fits_counts:  # that fit has no bias, which had only to be kept from passing for air
+        measured, filled = measured - bias.values, filled - bias.values
+    elif bias:
+        record["few_counts"] = bias.shares.tolist()
     if found.air is not None:
         record["air_levels"] = [float(found.air.min()), float(found.air.max())]
     if found.starved is not None:
