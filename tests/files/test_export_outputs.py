@@ -80,6 +80,19 @@ def test_a_failure_keeps_the_old_folder(failure):
     assert everything() == before
 
 
+@each_folder
+def test_a_write_that_really_fails_names_the_cause_and_leaves_nothing(name):
+    resource = pytest.importorskip("resource")
+    noise = nl.Reconstruction(np.random.default_rng(0).random((1, 128, 2000)), 1)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    nl.export(noise, f"first-{name}")  # so that no import writes its bytecode under the limit
+    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
+    try:
+        assert_refused("the file is larger than", noise, name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 def test_what_a_killed_export_left_goes_and_a_running_one_is_left_alone():
     Path(".v.nlctf-part/new").mkdir(parents=True)
     Path(".v.nlctf-part/new/slice_0007.tif").touch()

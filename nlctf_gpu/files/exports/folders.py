@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from ...errors import InputError
 from .. import PathLike
+from ..atomic import _lack_of_room
 
 FILE_LIST = ".nlctf-export"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # what file managers leave in a folder that they show
@@ -40,8 +41,8 @@ def atomic_folder(
                     old.rename(target)
                 raise
     except OSError as error:
-        cause = error.strerror or str(error).partition("\n")[0]
-        raise InputError(f"cannot write {path}: {cause}") from None
+        first = error.__cause__ if isinstance(error.__cause__, OSError) else error  # pydicom wraps it
+        raise InputError(f"cannot write {path}: {_lack_of_room(first) or first.strerror or first}") from None
 
 
 @contextmanager

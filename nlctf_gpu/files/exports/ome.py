@@ -96,8 +96,11 @@ def write_ome_zarr(contents: Contents, folder: Path) -> None:
 
 
 def _copy(values: Stack, level: Any) -> None:
+    """A chunk at a time: of several, Zarr would go on writing the others after one has failed."""
     for channel, slices, rows in product(*map(spans, level.shape[:3], level.chunks)):
-        level[channel, slices, rows] = values.read(slices, channel, rows).swapaxes(0, 1)
+        band = values.read(slices, channel, rows).swapaxes(0, 1)
+        for columns in spans(level.shape[3], level.chunks[3]):
+            level[channel, slices, rows, columns] = band[..., columns]
 
 
 def _average(finer: Any, level: Any, factors: np.ndarray) -> None:
