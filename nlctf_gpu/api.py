@@ -13,7 +13,7 @@ import numpy as np
 from .datatypes.calibration import Calibration
 from .datatypes.geometry import ConeBeam, Geometry, Grid, grid_at, require_geometry, resolve_grid
 from .datatypes.maps import MaterialMaps, maps_of_result
-from .datatypes.result import Reconstruction, record_of_stack
+from .datatypes.result import Reconstruction, check_arrays, record_of_stack, with_arrays
 from .datatypes.scan import Scan, checked_positions, part_of, slice_of
 from .devices import device_holding, placed_like
 from .devices.base import Device
@@ -24,6 +24,7 @@ from .methods.base import Method
 from .methods.loop import Observer, Run
 from .projection import make_projector
 from .solver.engine import Engine
+from .solver.halves import Report, checked
 from .solver.plan import Plan
 from .solver.settings import Settings
 from .solver.slabs import Slab
@@ -68,6 +69,7 @@ def reconstruct(
     slices: int | None = None,
     slice_mm: float | None = None,
     slab_slices: int | None = None,
+    check: bool = False,
 ) -> Reconstruction:
     """Reconstruct every channel and slice of `scan`, in 1/cm.
 
@@ -79,6 +81,9 @@ def reconstruct(
 
     A cone gives `slices` slices that are `slice_mm` apart: by default cubes, over all that the scan covers.
     A large volume is solved in slabs of at most `slab_slices` slices, by default as memory allows.
+
+    `check` also reconstructs from two halves of the views, and gives `result.spread`: each voxel's standard
+    error. The volume stays the same, and `callback` sees nothing of the halves.
     """
     started = time.perf_counter()
     if not isinstance(scan, Scan):
@@ -97,6 +102,7 @@ def reconstruct(
         slices=slices,
         slice_mm=slice_mm,
         slab_slices=slab_slices,
+        check=check,
     )
     with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
         result = solve(engine, scan, progress, callback)
@@ -120,6 +126,7 @@ def reconstruct_materials(
     slices: int | None = None,
     slice_mm: float | None = None,
     slab_slices: int | None = None,
+    check: bool = False,
 ) -> MaterialMaps:
     """Maps of `materials` that explain the scan's counts: elements in mg/ml, and all else in g/ml.
 
@@ -145,6 +152,7 @@ def reconstruct_materials(
         slab_slices=slab_slices,
         materials=() if materials is None else materials,
         calibration=given_calibration(calibration),
+        check=check,
     )
     with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
         result = solve(engine, scan, progress)
@@ -167,13 +175,17 @@ def solve(
         def show(span: range, share: float) -> None:
             bar.update(max(span.start + share * len(span) - bar.n, 0))
 
-        for part in range(plan.parts):
-            span, slab = plan.span(part), plan.slab(part)
+        def run(first: int, half: int, rays: Scan, slab: Slab | None, report: Report) -> Reconstruction:
             observers: list[Observer] = []
-            if callback is not None:
-                observers.append(partial(_report, callback, scan, span.start if scan.slices else None, slab))
-            rays = plan.read(part, partial(slice_of, scan), partial(part_of, scan))
-            whole.add(part, engine.reconstruct(rays, statistics, observers, None, partial(show, span), slab))
+            if callback is not None and not half:
+                observers.append(partial(_report, callback, scan, first if scan.slices else None, slab))
+            return engine.reconstruct(rays, statistics, observers, None, report, slab, is_half=half > 0)
+
+        for part in range(plan.parts):
+            span, rays = plan.span(part), plan.read(part, partial(slice_of, scan), partial(part_of, scan))
+            solver = partial(run, span.start)
+            solve_part = partial(checked, solver) if engine.settings.check else partial(solver, 0)
+            whole.add(part, solve_part(rays, plan.slab(part), partial(show, span)))
             show(span, 1.0)
     return whole.result()
 
@@ -265,22 +277,24 @@ class _Whole:
         self._plan, self._given = plan, given
         self._home = device_holding(given) if is_device_array(given) else None
         self._parts: list[Reconstruction] = []
-        self._volume: Array = None
+        self._arrays: dict[str, Array] = {}
 
     def add(self, part: int, result: Reconstruction) -> None:
         plan, home = self._plan, self._home
-        result = plan.placed(part, replace(result, volume=placed_like(self._given, result.volume)))
+        result = plan.placed(part, with_arrays(result, partial(placed_like, self._given)))
+        arrays = {"volume": result.volume} | check_arrays(result)
         if plan.parts == 1:
-            self._volume = result.volume
+            self._arrays = arrays
         else:
             span = slice(plan.span(part).start, plan.span(part).stop)
             with home.active() if home else nullcontext():
-                if self._volume is None:
-                    shape = (plan.slices, *result.volume.shape[1:])
-                    self._volume = (home.xp if home else np).empty(shape, np.float32)
-                self._volume[span] = result.volume
-            result = replace(result, volume=self._volume[span])
+                for name, array in arrays.items():
+                    if name not in self._arrays:
+                        shape = (plan.slices, *array.shape[1:])
+                        self._arrays[name] = (home.xp if home else np).empty(shape, np.float32)
+                    self._arrays[name][span] = array
+            result = replace(result, **{name: whole[span] for name, whole in self._arrays.items()})
         self._parts.append(result)
 
     def result(self) -> Reconstruction:
-        return self._parts[0] if self._plan.slices is None else record_of_stack(self._parts, self._volume)
+        return self._parts[0] if self._plan.slices is None else record_of_stack(self._parts, **self._arrays)

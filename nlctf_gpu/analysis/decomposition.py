@@ -9,6 +9,7 @@ from ..datatypes.maps import MaterialMaps
 from ..datatypes.result import Reconstruction
 from ..devices import placed_like
 from ..errors import InputError
+from ..solver.spread import check_arrays_from
 from ..support.arrays import real_array, to_numpy, usable_as_float32
 from .basis import Basis, require_result
 from .nnls import nnls
@@ -28,7 +29,8 @@ def decompose(result: Reconstruction, basis: Basis | Sequence[str] = PAPER_MATER
     """The non-negative amounts of each material that best explain every pixel, by least squares.
 
     `basis` is a `Basis`, or the names of materials, which are looked up in the result's energy bins. Names
-    assume an ideal detector and no beam hardening; `reconstruct_materials` assumes neither.
+    assume an ideal detector and no beam hardening; `reconstruct_materials` assumes neither. The maps of a
+    checked result have a `spread` too.
     """
     volume, metadata = to_numpy(require_result(result).volume), {"method": result.method}
     if not isinstance(basis, Basis):
@@ -37,20 +39,31 @@ def decompose(result: Reconstruction, basis: Basis | Sequence[str] = PAPER_MATER
     channels = volume.shape[-3]
     if len(basis.attenuation) != channels:
         raise InputError(f"the basis has {len(basis.attenuation)} channels, but the images have {channels}")
-    maps = np.empty((*volume.shape[:-3], len(basis.materials), *volume.shape[-2:]), np.float32)
-    for index in np.ndindex(volume.shape[:-3]):
-        if not usable_as_float32(volume[index]).all():
-            raise InputError("the images contain NaN or infinity")
-        maps[index] = nnls(basis.attenuation, volume[index].reshape(channels, -1)).reshape(maps.shape[-3:])
+    maps, checks = placed_like(result.volume, _amounts(volume, basis)), {}
+    if result.half_difference is not None:  # the bound at zero is not linear, so each half is decomposed
+        difference = to_numpy(result.half_difference)
+        first, second = _amounts(volume + difference, basis), _amounts(volume - difference, basis)
+        checks = check_arrays_from(maps, (first - second) / 2)
     return MaterialMaps(
-        placed_like(result.volume, maps),
+        maps,
         basis.materials,
         result.pixel_mm,
         units=basis.units,
         basis=basis.attenuation,
         metadata=metadata,
         slice_positions_mm=result.slice_positions_mm,
+        **checks,
     )
+
+
+def _amounts(volume: np.ndarray, basis: Basis) -> np.ndarray:
+    maps = np.empty((*volume.shape[:-3], len(basis.materials), *volume.shape[-2:]), np.float32)
+    for index in np.ndindex(volume.shape[:-3]):
+        if not usable_as_float32(volume[index]).all():
+            raise InputError("the images contain NaN or infinity")
+        pixels = volume[index].reshape(volume.shape[-3], -1)
+        maps[index] = nnls(basis.attenuation, pixels).reshape(maps.shape[-3:])
+    return maps
 
 
 def basis_for(result: Reconstruction, materials: Sequence[str]) -> Basis:

@@ -10,8 +10,9 @@ from ..devices import placed_like
 from ..errors import InputError
 from ..materials.attenuation import mass_attenuation
 from ..materials.model import attenuation_table
+from ..solver.spread import check_arrays_from
 from ..support.arguments import one_of
-from ..support.arrays import real_array, to_numpy
+from ..support.arrays import Array, real_array, to_numpy
 
 
 def monoenergetic(
@@ -27,9 +28,15 @@ def monoenergetic(
     table = attenuation_table(maps.materials, energies) * grams_per_ml(maps.materials, maps.units)
     if units == "HU":
         table *= 1000 / mass_attenuation("water", energies)[:, None]
-    volume = np.einsum("em,...mij->...eij", table.astype(np.float32), to_numpy(maps.maps).astype(np.float32))
+
+    def mixed(amounts: Array) -> np.ndarray:
+        return np.einsum("em,...mij->...eij", table.astype(np.float32), to_numpy(amounts).astype(np.float32))
+
+    volume = placed_like(maps.maps, mixed(maps.maps) - 1000 if units == "HU" else mixed(maps.maps))
+    # The materials' errors largely cancel, which their spreads alone would not show.
+    checks = {} if maps.half_difference is None else check_arrays_from(volume, mixed(maps.half_difference))
     return Reconstruction(
-        placed_like(maps.maps, volume - 1000 if units == "HU" else volume),
+        volume,
         maps.pixel_mm,
         method="monoenergetic",
         bins_kev=energies[:, None] + [-0.5, 0.5],
@@ -37,4 +44,5 @@ def monoenergetic(
         metadata={"kev": energies.tolist(), "materials": list(maps.materials)},
         slice_positions_mm=maps.slice_positions_mm,
         units=units,
+        **checks,
     )

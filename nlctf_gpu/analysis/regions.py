@@ -11,6 +11,7 @@ from ..datatypes.result import Reconstruction
 from ..errors import InputError
 from ..files import PathLike
 from ..materials.uncertainty import error_of_mean
+from ..solver.spread import errors_of_means
 from ..support.arguments import non_negative_number
 from ..support.arrays import real_array, to_numpy
 from ..support.wording import channel_labels
@@ -24,8 +25,8 @@ _HEADINGS = ("region", "material", "unit", "pixels", "mean", "spread", "standard
 class RegionTable:
     """`means`, `spreads` (the standard deviation of the pixels) and `errors` are (region, material).
 
-    `errors` is the standard error of each mean: the noise of the scan, without any error of the model. It is
-    None unless the maps come from `reconstruct_materials`.
+    `errors` is the standard error of each mean: the noise of the scan, without any error of the model. It
+    comes from the halves of `check=True`, or else from the `noise` of maps. Without either it is None.
     """
 
     regions: tuple[str, ...]
@@ -79,7 +80,10 @@ def region_table(
     planes = np.moveaxis(to_numpy(values), -3, 0)
     masks = [checked_mask(_without_content(mask), planes.shape[1:], name) for name, mask in named.items()]
     errors = None
-    if noise is not None:
+    if images.half_difference is not None:
+        differences = np.moveaxis(to_numpy(images.half_difference), -3, 0)
+        errors = np.array([errors_of_means(differences, mask) for mask in masks])
+    elif noise is not None:
         sigmas = np.moveaxis(to_numpy(noise), -3, 0)
         errors = np.array(
             [np.sqrt((sigmas[:, mask] ** 2).mean(axis=1)) * error_of_mean(mask) for mask in masks]

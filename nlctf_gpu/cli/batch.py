@@ -35,6 +35,7 @@ def batch(
     device: choices.Device = None,
     projector: choices.Projector = None,
     corrections: choices.Corrections = None,
+    check: choices.Check = None,
     config: choices.Config = None,
     checkpoint_seconds: choices.CheckpointSeconds = None,
     workers: Annotated[

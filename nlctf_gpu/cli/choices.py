@@ -63,6 +63,12 @@ Calibration = Annotated[
     Path | None,
     typer.Option(metavar="FILE", help="From `nlctf calibrate`. [default: the scan's spectrum and response]"),
 ]
+Check = Annotated[
+    bool | None,
+    typer.Option(
+        "--check/--no-check", help="Also give each voxel's standard error, from two halves of the views."
+    ),
+]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of these options. The command line wins.")
 ]

@@ -19,6 +19,7 @@ def monoenergetic(
     from dataclasses import replace
 
     from ..analysis.monoenergetic import monoenergetic as image_of
+    from ..datatypes.result import with_arrays
     from ..files.maps import open_maps
     from ..files.results import result_writer
     from ..files.text import parse_numbers
@@ -33,6 +34,6 @@ def monoenergetic(
             image = replace(image, parameters={"iterations": 0})
             if reader.slice_positions_mm is not None:
                 place = reader.slice_positions_mm[index : index + 1]
-                image = replace(image, volume=image.volume[None], slice_positions_mm=place)
+                image = with_arrays(image, lambda array: array[None], slice_positions_mm=place)
             writer.write(index, image)
     report_written(output)

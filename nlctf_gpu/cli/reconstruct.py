@@ -28,6 +28,7 @@ def reconstruct(
     device: choices.Device = None,
     projector: choices.Projector = None,
     corrections: choices.Corrections = None,
+    check: choices.Check = None,
     config: choices.Config = None,
     checkpoint_seconds: choices.CheckpointSeconds = None,
     resume: Annotated[

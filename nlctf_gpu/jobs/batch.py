@@ -32,6 +32,7 @@ def batch(
     slab_slices: int | None = None,
     materials: Iterable[str] | None = None,
     calibration: Calibration | PathLike | None = None,
+    check: bool = False,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -67,6 +68,7 @@ def batch(
         slab_slices=slab_slices,
         materials=materials,
         calibration=given_calibration(calibration),
+        check=check,
     )
     named = frozenset(options if isinstance(options, Mapping) else ())
     file = Path(calibration) if isinstance(calibration, str | os.PathLike) else None

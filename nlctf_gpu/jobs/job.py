@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from ..datatypes.result import CHECK_ARRAYS
 from ..errors import DeviceError, InputError, InputWarning
 from ..files import hdf5
 from ..files.atomic import atomic_output, check_output, require_disk_space
@@ -125,10 +126,11 @@ class Job:
         finished = saved.intact_slices() & set(range(plan.parts))
         self.found_slices = sum(len(plan.span(part)) for part in finished)
         if saved.has_progress():
-            begun, unit = len(saved.indices("checkpoint") - finished), "slabs" if plan.is_volume else "slices"
+            begun, unit = len(saved.begun() - finished), "slabs" if plan.is_volume else "slices"
             say(f"continuing {self.output}: of {plan.parts} {unit}, {len(finished)} saved and {begun} begun")
         # The saved slices and the result exist side by side for a moment.
         planes = plan.channels if settings.materials is None else 2 * len(settings.materials)
+        planes *= 1 + len(CHECK_ARRAYS) * settings.check
         slice_bytes = 4 * planes * plan.grid.rows * plan.grid.columns
         require_disk_space(saved.folder, (2 * self.slices - self.found_slices) * slice_bytes, self.output)
         task = partial(

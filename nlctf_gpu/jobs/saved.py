@@ -8,13 +8,13 @@ import json
 import time
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..datatypes.result import Reconstruction
+from ..datatypes.result import Reconstruction, check_arrays
 from ..errors import InputError, InputWarning
 from ..files.atomic import atomic_output
 from ..files.guards import reading
@@ -32,37 +32,51 @@ class SavedWork:
     """The folder is named after its recipe, so a straggler from another run cannot write into it."""
 
     folder: Path
+    stage: str = ""  # in the names of its files
+
+    def for_half(self, half: int) -> "SavedWork":
+        """Where `check` keeps the runs of a slice until it has all three. Half 0 is all the views."""
+        return replace(self, stage=f"-{half}")
 
     @property
     def result_path(self) -> Path:
         return self.folder / "result"
 
     def slice_path(self, index: int) -> Path:
-        return self.folder / f"{index:06d}.slice"
+        return self.folder / f"{index:06d}{self.stage}.slice"
 
     def checkpoint_path(self, index: int) -> Path:
-        return self.folder / f"{index:06d}.checkpoint"
+        return self.folder / f"{index:06d}{self.stage}.checkpoint"
 
-    def indices(self, kind: str) -> set[int]:
-        """The slices that have a file of this kind: "slice" or "checkpoint"."""
-        return {int(path.stem) for path in self.folder.glob(f"*.{kind}") if path.stem.isdecimal()}
+    def finished(self) -> set[int]:
+        return {int(path.stem) for path in self.folder.glob("*.slice") if path.stem.isdecimal()}
+
+    def begun(self) -> set[int]:
+        """The slices of which anything is saved."""
+        paths = (path for kind in ("slice", "checkpoint") for path in self.folder.glob(f"*.{kind}"))
+        return {int(number) for path in paths if (number := path.stem.partition("-")[0]).isdecimal()}
 
     def has_progress(self) -> bool:
-        return bool(self.indices("slice") or self.indices("checkpoint"))
+        return bool(self.begun())
+
+    def has_intact_slice(self, index: int) -> bool:
+        return self.slice_path(index).exists() and bool(self._salvage(self.slice_path(index)))
 
     def intact_slices(self) -> set[int]:
-        return {index for index in self.indices("slice") if self._salvage(self.slice_path(index))}
+        return set(filter(self.has_intact_slice, self.finished()))
 
     def write_slice(self, index: int, result: Reconstruction) -> None:
         record = {name: getattr(result, name) for name in _SLICE_FIELDS}
         record["history"] = {name: values.tolist() for name, values in result.history.items()}
-        self._write(self.slice_path(index), {"volume": result.volume}, record)
-        self.checkpoint_path(index).unlink(missing_ok=True)
+        self._write(self.slice_path(index), {"volume": result.volume} | check_arrays(result), record)
+        for path in (self.checkpoint_path(index), *self.folder.glob(f"{index:06d}{self.stage}-*")):
+            path.unlink(missing_ok=True)
 
     def read_slice(self, index: int, **of_the_scan: Any) -> Reconstruction:
         arrays, record = self._read(self.slice_path(index))
         record["history"] = {name: np.array(values) for name, values in record["history"].items()}
-        return Reconstruction(arrays["volume"], **record, **of_the_scan)
+        record.update(arrays)
+        return Reconstruction(**record, **of_the_scan)
 
     def write_checkpoint(self, index: int, run: Run, timings: dict[str, float]) -> None:
         record = {"iteration": run.iteration, "history": run.history, "timings": timings}

@@ -58,7 +58,7 @@ class WorkFolder:
 
     def most_saved_slices(self) -> int:
         with suppress(OSError):
-            return max((len(saved.indices("slice")) for saved in self._all()), default=0)
+            return max((len(saved.finished()) for saved in self._all()), default=0)
         return 0
 
     def saved_for(self, recipe: Recipe) -> SavedWork:

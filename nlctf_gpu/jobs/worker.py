@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from ..datatypes.geometry import Geometry
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
 from ..devices.base import Device
 from ..doctor.selfcheck import checked_device
 from ..errors import InputError, InputWarning
@@ -16,8 +18,10 @@ from ..files.results import result_writer
 from ..files.scans import open_scan
 from ..inspection.statistics import ScanStatistics
 from ..solver.engine import Engine
+from ..solver.halves import Report, checked
 from ..solver.plan import Plan
 from ..solver.settings import Settings
+from ..solver.slabs import Slab
 from ..support.wording import spans_text
 from .recipe import Checksums, Contents, checksums_of, flattened, naming_slice, read_contents
 from .saved import Checkpointer, SavedWork
@@ -104,18 +108,31 @@ def reconstruct_part(
         scan = plan.read(part, reader.read_slice, reader.read_part)
         if checksums_of(reader, scan) != expected:
             raise InputError(f"{path} changed while it was being reconstructed: run again")
-    checkpointer, span = Checkpointer(saved, part, checkpoint_seconds), plan.span(part)
-    with naming_slice(spans_text(span), plan.slices):
-        result = worker.engine(plan.geometry, plan.settings).reconstruct(
-            scan,
-            statistics,
-            [checkpointer],
-            checkpointer.resumed,
-            lambda share: worker.progress(share * len(span)),
-            plan.slab(part),
-        )
-    with worker.device.active():
-        saved.write_slice(part, replace(result, timings=checkpointer.with_earlier(result.timings)))
+    engine, span = worker.engine(plan.geometry, plan.settings), plan.span(part)
+
+    def solve(half: int, rays: Scan, slab: Slab | None, report: Report) -> Reconstruction:
+        place = saved.for_half(half) if plan.settings.check else saved
+        if plan.settings.check and place.has_intact_slice(part):
+            return place.read_slice(part)
+        checkpointer = Checkpointer(place, part, checkpoint_seconds)
+        with naming_slice(spans_text(span), plan.slices):
+            result = engine.reconstruct(
+                rays, statistics, [checkpointer], checkpointer.resumed, report, slab, is_half=half > 0
+            )
+        result = replace(result, timings=checkpointer.with_earlier(result.timings))
+        with worker.device.active():
+            place.write_slice(part, result)
+        return result
+
+    def report(share: float) -> None:
+        worker.progress(share * len(span))
+
+    if plan.settings.check:
+        result = checked(solve, scan, plan.slab(part), report)
+        with worker.device.active():
+            saved.write_slice(part, result)
+    else:
+        solve(0, scan, plan.slab(part), report)
     return SlicesSaved(len(span))
 
 

@@ -61,7 +61,7 @@ class Engine:
         require_working_kernels(device)
         require_working_projector(device, geometry, projector)
         self._geometry, self._projector = geometry, projector
-        self._system: System | None = None
+        self._systems: dict[tuple[Geometry, Grid], System] = {}
 
     def plan(self, rows: int | None, channels: int) -> Plan:
         """The parts of a scan with this leading axis, each of which fits in the device's memory."""
@@ -122,10 +122,12 @@ class Engine:
         resume: Run | None = None,
         progress: Callable[[float], object] = float,
         slab: Slab | None = None,
+        is_half: bool = False,
     ) -> Reconstruction:
         """One slice, or a slab from its part of the scan, with the volume left on the device.
 
         The state of `resume` may be on the host. `progress` is told the share of the work that is done.
+        A half of the views, for `check`, is not judged: only its volume and its timings are of use.
         """
         device, started = self.device, time.perf_counter()
         with device.active():
@@ -156,12 +158,15 @@ class Engine:
                 )
             for channel in () if self.settings.materials else _masked_throughout(scan):
                 message = f"every ray of {channel_name(channel)} is masked in a slice, so its image is zero"
-                warnings.warn(message, InputWarning, stacklevel=2)
+                if not is_half:
+                    warnings.warn(message, InputWarning, stacklevel=2)
                 volume[channel] = 0.0
             if slab is not None:
                 volume = slab.cut(volume)
-            verdict = verdict_on(method, run, self._iterations)
+            verdict = {} if is_half else verdict_on(method, run, self._iterations)
             timings = {"total": time.perf_counter() - started, **device.seconds}
+        if is_half:
+            return Reconstruction(volume, self.grid.pixel_mm, timings=timings)
         noise = {
             "noise_levels": statistics.noise.levels.tolist(),
             "noise_growth": statistics.noise.growth,
@@ -184,12 +189,12 @@ class Engine:
         )
 
     def _system_of(self, geometry: Geometry, grid: Grid) -> System:
-        """Slices share one, and each slab has its own."""
-        if self._system is not None and (self._system.geometry, self._system.grid) != (geometry, grid):
-            self.close()
-        if self._system is None:
-            self._system = System(self.device, geometry, grid, self._projector)
-        return self._system
+        """Slices share one, and one for each half of their views. A slab has its own, and no other stays."""
+        if (geometry, grid) not in self._systems:
+            if grid.slices is not None or len(self._systems) >= (3 if self.settings.check else 1):
+                self.close()
+            self._systems[geometry, grid] = System(self.device, geometry, grid, self._projector)
+        return self._systems[geometry, grid]
 
     def _problem(
         self, system: System, statistics: ScanStatistics, readings: np.ndarray, mask: np.ndarray | None
@@ -214,6 +219,8 @@ class Engine:
             "projector": projector,
             "corrections": list(self.settings.corrections),
         }
+        if self.settings.check:
+            parameters["check"] = True
         if self.settings.materials is not None:
             parameters["materials"] = list(self.settings.materials)
         if self.settings.calibration is not None:
@@ -231,10 +238,9 @@ class Engine:
         return versions | self.device.versions()
 
     def close(self) -> None:
-        system, self._system = self._system, None
-        if system is not None:
+        while self._systems:
             with self.device.active():
-                system.close()
+                self._systems.popitem()[1].close()
 
     def __enter__(self) -> "Engine":
         return self

@@ -3,18 +3,18 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ..datatypes.geometry import ConeBeam, Geometry, covered_heights_mm, resolve_grid, sinogram_shape
-from ..datatypes.result import Reconstruction
+from ..datatypes.result import Reconstruction, with_arrays
 from ..datatypes.scan import Scan
 from ..errors import InputError, InputWarning
 from ..methods import METHODS
 from ..methods.nlctf import NlctfOptions
 from ..priors.turned import POSITION_BITS
 from ..support.arguments import MAX_SLICE_VALUES
+from .halves import require_enough_views
 from .settings import Settings
 from .slabs import Slab, Volume
 
@@ -43,6 +43,8 @@ class Plan:
         is_deep = isinstance(settings.options, NlctfOptions) and settings.options.depth > 1
         self.is_volume = is_cone or (is_deep and rows is not None)
         _require_suitable(settings, is_cone, rows, self.is_volume)
+        if settings.check:
+            require_enough_views(geometry)
         depth = settings.slices if is_cone else rows
         self.grid = resolve_grid(geometry, settings.size, settings.pixel_mm, depth, settings.slice_mm)
         self.slices = self.grid.slices
@@ -112,9 +114,9 @@ class Plan:
             positions = self.grid.slice_positions_mm[span.start : span.stop]
         if self.is_volume:
             record["slab_slices"] = self.thickness
-        return replace(
+        return with_arrays(
             result,
-            volume=result.volume if self.is_volume else result.volume[None],
+            lambda array: array if self.is_volume else array[None],
             geometry=self.geometry,
             parameters=result.parameters | record,
             slice_positions_mm=positions,

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+
 from ..datatypes.calibration import Calibration
 from ..datatypes.maps import checked_names
 from ..errors import InputError
@@ -34,6 +36,7 @@ class Settings:
     slab_slices: int | None = None
     materials: Any = None  # names, for maps of them in place of channel images
     calibration: Calibration | None = None
+    check: bool = False
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -43,6 +46,9 @@ class Settings:
             raise InputError(
                 f"strength must be between 1e-6 and 1e6, where 1 is the default, not {self.strength:g}"
             )
+        if not isinstance(self.check, bool | np.bool_):
+            raise InputError(f"check must be true or false, not {self.check!r}")
+        object.__setattr__(self, "check", bool(self.check))
         if self.iterations is not None:
             lowest = min(METHODS[self.method].iterations, 1)
             object.__setattr__(self, "iterations", whole_number(self.iterations, "iterations", lowest))

@@ -25,3 +25,13 @@ def test_materials_give_the_cpus_maps_and_stay_on_the_device(cuda):
         expected = nl.reconstruct_materials(scan, names, device="cpu", **settings)
         for name in ("maps", "noise"):
             assert relative_error(to_numpy(getattr(maps, name)), getattr(expected, name)) < 0.01
+
+
+def test_a_spread_is_where_its_images_are(cuda):
+    scan, settings = vials.scan(size=14), {"method": "fbp", "projector": "builtin", "check": True}
+    scan = replace(scan, sinogram=np.stack([scan.sinogram] * 2))
+    with cuda.active():
+        result = nl.reconstruct(replace(scan, sinogram=cuda.asarray(scan.sinogram)), **settings)
+        assert is_device_array(result.spread) and is_device_array(nl.decompose(result, ["water"]).spread)
+        expected = nl.reconstruct(scan, device="cpu", **settings).spread
+        assert relative_error(to_numpy(result.spread), expected) < 1e-3

@@ -1,0 +1,76 @@
+"""`check=True`: a part of a scan is solved from all its views, and then from each half of them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from ..datatypes.coverage import views_of_the_axis
+from ..datatypes.geometry import ConeBeam, Geometry, source_heights_mm, with_views
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan, part_of_mask
+from ..errors import InputError
+from ..support.arrays import to_numpy
+from .slabs import Slab
+from .spread import check_arrays_from
+
+FEWEST_VIEWS = 16
+
+Report: TypeAlias = Callable[[float], object]  # takes the share of the work that is done
+# Its first argument is 0 for all the views, and 1 or 2 for a half.
+Solve: TypeAlias = Callable[[int, Scan, Slab | None, Report], Reconstruction]
+
+
+def require_enough_views(geometry: Geometry) -> None:
+    views = round(views_of_the_axis(geometry)) if isinstance(geometry, ConeBeam) else geometry.views
+    if views < FEWEST_VIEWS:
+        raise InputError(
+            f"check (--check) reconstructs from each half of the views, and needs at least {FEWEST_VIEWS} "
+            f"that see each point. This scan has {views}: leave it out"
+        )
+
+
+def checked(solve: Solve, scan: Scan, slab: Slab | None, progress: Report) -> Reconstruction:
+    """The result of all the views, with the half difference of the two halves' images, and its spread."""
+
+    def report(half: int, share: float) -> None:
+        progress((half + share) / 3)
+
+    result = solve(0, scan, slab, partial(report, 0))
+    images, seconds = [], 0.0
+    for half, views in enumerate(split_views(scan), 1):
+        rays = _in_views(scan, views)
+        try:
+            found = solve(half, rays, slab and replace(slab, geometry=rays.geometry), partial(report, half))
+        except InputError as error:
+            raise InputError(f"check (--check) failed on a half of the views: {error}") from None
+        images.append(to_numpy(found.volume))
+        seconds += found.timings["total"]
+    # Each half has twice the variance of the whole, so their difference has four times as much.
+    arrays = check_arrays_from(result.volume, (images[0] - images[1]) / 2)
+    timings = result.timings | {"total": result.timings["total"] + seconds, "check": seconds}
+    return replace(result, timings=timings, **arrays)
+
+
+def split_views(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
+    """Every other view along the source's path, and the rest. Repeats of an angle go to both halves.
+
+    Views that lack the same channels are dealt out among themselves. Else, where the tube's voltage switches
+    from view to view, each half would lose a channel.
+    """
+    geometry = scan.geometry
+    heights_mm = source_heights_mm(geometry) if isinstance(geometry, ConeBeam) else np.zeros(geometry.views)
+    keys = [np.round(geometry.angles_deg % 360, 6) % 360, heights_mm]
+    if scan.valid is not None:
+        is_seen = np.atleast_2d(np.array(scan.valid, ndmin=4, copy=False).any(axis=(0, 3)))
+        keys += list(np.broadcast_to(is_seen, (len(is_seen), geometry.views)))
+    order = np.lexsort(keys)
+    return np.sort(order[::2]), np.sort(order[1::2])
+
+
+def _in_views(scan: Scan, views: np.ndarray) -> Scan:
+    valid = None if scan.valid is None else part_of_mask(scan.valid, slice(None), views)
+    sinogram = to_numpy(scan.sinogram).take(views, axis=-2)
+    return replace(scan, sinogram=sinogram, geometry=with_views(scan.geometry, views), valid=valid)
