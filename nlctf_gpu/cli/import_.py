@@ -74,7 +74,8 @@ def import_(
     ] = False,
     detectors: Annotated[int | None, _option("N", "The number of elements, to tell the axes apart.")] = None,
     values: Annotated[
-        str | None, _option("KIND", "line-integrals, transmission or counts. [default: counts, given a flat]")
+        str | None,
+        _option("KIND", "line-integrals, transmission, counts or inverted. [default: counts, given a flat]"),
     ] = None,
     flat: Annotated[
         list[str] | None,

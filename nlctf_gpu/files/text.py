@@ -4,6 +4,7 @@ import codecs
 import csv
 import math
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.wording import size_text
 from . import PathLike
+from .foreign import refuse_if_foreign
 from .guards import readable_file
 
 MAX_TEXT_BYTES = 2**25
@@ -21,10 +23,12 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = ("utf-8", *(f"cp{number}" for number in (874, 932, 936, 949, 950, *range(1250, 1258))))
 NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[+-]?(nan|inf|infinity)|#?n/?a|#[a-z/0]+[!?]", re.IGNORECASE)
 _NUMBERING = re.compile(r"view|index|frame|proj(ection)?|image|number|no\.?", re.IGNORECASE)
 MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_GROUPED = re.compile(r"[+-]?[0-9]{1,3}([.,'\u2019\u2009 _][0-9]{3})+([.,][0-9]+)?")
 _FULL_WIDTH = {chr(ord(c) + 0xFEE0): c for c in "0123456789.+-"}  # as East Asian keyboards type them
 LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None} | _FULL_WIDTH
@@ -47,6 +51,7 @@ def read_text(path: PathLike) -> str:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")  # numbers read the same in every code page
     if "\0" in text:
+        refuse_if_foreign(file)
         raise InputError(f"{path} is not a text file; save it as CSV or plain text in UTF-8")
     return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
@@ -59,6 +64,12 @@ def _encoding(data: bytes) -> str:
         if data[start::2].count(0) > len(data) / 4 and not data[1 - start :: 2].count(0):
             return encoding
     return "utf-8"
+
+
+def spellings(name: str) -> set[str]:
+    """How `read_text` would give this name, had another country's Windows written it."""
+    name = unicodedata.normalize("NFC", name)
+    return {name, *(name.encode(page, "replace").decode("cp1252", "replace") for page in _CODE_PAGES)}
 
 
 def normal_key(name: object) -> str:
@@ -92,6 +103,7 @@ def read_table(path: PathLike) -> Table:
     """
     heading, rows, delimiter = _split(_lines(path))
     if not rows:
+        refuse_if_foreign(readable_file(path))
         raise InputError(f"{path} has no rows of numbers")
     labelled = not any(_is_numeric(row.cells[0]) for row in rows)
     header = _cells(heading[-1].lstrip("#% "), delimiter) if heading else []
@@ -126,6 +138,7 @@ def read_numbers(path: PathLike, column: str | None = None, otherwise: int | Non
         return named
     heading, rows, _ = _split(lines if otherwise is None else _last_block(lines), single_column=True)
     if not rows:
+        refuse_if_foreign(readable_file(path))
         raise InputError(f"{path} has no numbers")
     if column and heading and _NUMBERING.fullmatch(heading[-1].strip('#% \t"')):
         raise InputError(f"{path} has only the column {heading[-1].strip()!r}, which numbers the rows")
@@ -272,7 +285,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_numeric(cell: str) -> bool:
-    return bool(NUMBER.fullmatch(cell) or _NOT_FINITE.fullmatch(cell))
+    """Whether it is meant as a number, even if it cannot be read as one."""
+    return any(pattern.fullmatch(cell) for pattern in (NUMBER, _NOT_FINITE, _GROUPED))
 
 
 def _holds_data(cells: list[str], last_row: list[str]) -> bool:
@@ -308,6 +322,5 @@ def _number(cell: str, where: str) -> float:
         return value
     if not cell:
         raise InputError(f"{where}: a value is missing")
-    grouped = re.fullmatch(r"[+-]?[0-9]{1,3}([.,' ][0-9]{3})+([.,][0-9]+)?", cell)
-    hint = "; leave out the thousands separators" if grouped else ""
+    hint = "; leave out the thousands separators" if _GROUPED.fullmatch(cell) else ""
     raise InputError(f"{where}: {cell[:40]!r} is not a finite number{hint}")

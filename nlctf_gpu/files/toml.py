@@ -4,11 +4,13 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, InputWarning
 from ..support.arguments import one_of
 from . import PathLike
+from .foreign import refuse_if_foreign
 from .text import LOOKALIKES, MAYBE_THOUSANDS, NUMBER, normal_key, read_text
 
 _DEEPEST_TOML = 8
@@ -21,6 +23,7 @@ def read_toml(path: PathLike, keys: Iterable[str] | None = None) -> dict[str, An
     try:
         table = _parsed_toml(path, text)
     except tomllib.TOMLDecodeError:
+        refuse_if_foreign(Path(path))
         text = _mended_toml(path, text)
         try:
             table = _parsed_toml(path, text)

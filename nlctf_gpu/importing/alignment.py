@@ -20,6 +20,7 @@ from .report import Report
 _ROWS_OF_A_CONE, _ROWS_OF_A_STACK = 128, 7  # with 44 rows of a real cone, its tilt was 0.3 degrees off
 _ROWS_OF_A_FRAME = 16
 _MOST_VIEWS = 720
+_SAMPLES = 96
 _FOUND = ", found from opposite rays"
 
 
@@ -81,6 +82,30 @@ class Aligner:
                 "direction",
                 "opposite rays agree far better with the file's angles negated, so they are; "
                 "--skip alignment keeps them",
+            )
+
+    def check_sign(self, offset_mm: float) -> None:
+        """Of the part of the detector's offset that a file gives without saying which way it counts."""
+        stated, planes = self._geometry, Planes(self._sample)
+        if abs(offset_mm) < stated.detector_pitch_mm / 4:
+            return
+        pairs = [ConjugateRays(*planes.at(height), _SAMPLES) for height in planes.heights_mm]
+        pairs += [ConjugateRays(*self._middle_plane(), _SAMPLES)] * len(pairs)
+        negated_mm = stated.detector_offset_mm - 2 * offset_mm
+        as_stated, negated = (
+            np.mean([rays.mismatch(each, blur=1) for rays in pairs])
+            for each in (stated.detector_offset_mm, negated_mm)
+        )
+        if negated < as_stated:
+            self._geometry = replace(stated, detector_offset_mm=negated_mm)
+            sampled = replace(self._sample.geometry, detector_offset_mm=negated_mm)
+            self._sample = replace(self._sample, geometry=sampled)
+            self._report["centre shift"] = "the file's, negated: opposite rays agree better that way"
+        elif np.isinf(as_stated):
+            self._report.warn(
+                "centre shift",
+                f"no ray is measured from both sides, so the sign of the file's centre shift is a guess. If "
+                f"edges are doubled, give --detector-offset-mm {-offset_mm:.6g}",
             )
 
     def checked(self) -> Aligned:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from tqdm import tqdm
 
-from ..datatypes.geometry import ConeBeam, Geometry, fan_of
+from ..datatypes.geometry import ConeBeam, Geometry, fan_of, ray_spacing_mm
 from ..datatypes.scan import Scan, check_sinogram_shape
 from ..errors import InputError
 from ..files import PathLike
@@ -25,6 +25,7 @@ from .correction import Corrector, air_counts, in_bins
 from .geometry import given_settings
 from .inputs import Inputs, is_name
 from .levelling import moved, turned
+from .misreadings import warn_of_raw_layout
 from .options import ImportOptions
 from .readings import Readings, RowReader
 from .report import Report
@@ -55,6 +56,8 @@ class Import:
             raise InputError("--find-offset would replace the offset that you gave: use one or the other")
         self._sources = open_sources(files, given, options, inputs)
         self._data, self._whole = understand(self._sources, given, options, inputs, self.report)
+        if options.raw and self._sources[0].contents.format.endswith(("raw", "raw files")):
+            warn_of_raw_layout(self._data[0].item, self.report)
         self._window = Window.of(self._data[0], options)
         self._geometry = self._window.geometry(self._whole)
         self._is_helical = isinstance(self._geometry, ConeBeam) and self._geometry.is_helical
@@ -198,6 +201,8 @@ class Import:
         aligner = Aligner(self._geometry, rows, self._scans, self.report, finds_tilt=finds_tilt)
         if checks and not {"angles", "clockwise"} & set(given):
             aligner.check_direction()
+        if checks and self._sources[0].offset_may_be_negated and not options.find_offset:
+            aligner.check_sign(self._whole.detector_offset_mm)
         return aligner.found() if options.find_offset else aligner.checked()
 
     def _beam_fields(self, number: int, readings: Readings) -> dict[str, Any]:
@@ -219,7 +224,7 @@ class Import:
         elif self._aligned.turn_deg:
             scans = turned(scans, self._count, self._aligned.turn_deg)
         hidden = None if progress and self._count > 1 else True
-        masked, rays, empty_rows = 0, 0, []
+        masked, rays, empty_rows, spacing = 0, 0, [], self._slice_spacing()
         for row in tqdm(self._window.rows[:, 0], "import", leave=False, unit="slice", disable=hidden):
             scan = next(scans)
             valid = np.broadcast_to(True if scan.valid is None else scan.valid, self._shape)
@@ -234,7 +239,17 @@ class Import:
                     f"between chips: {spans_text(empty_rows)}. They come out as zeros; --slices leaves them "
                     f"out",
                 )
-            yield replace(scan, metadata={"import": dict(self.report)})
+            yield replace(scan, metadata={"import": dict(self.report), **spacing})
+
+    def _slice_spacing(self) -> dict[str, float]:
+        """How far apart a stack's slices lie at the axis, if the file says how tall its rows are."""
+        source, whole, steps = self._sources[0], self._whole, np.unique(np.diff(self._window.rows[:, 0]))
+        row_mm = source.geometry.get(
+            "row_pitch_mm", whole.detector_pitch_mm if source.contents.scanner else 0
+        )
+        if isinstance(whole, ConeBeam) or len(steps) != 1 or not row_mm > 0 or self._options.axis_across:
+            return {}
+        return {"slice_mm": float(steps[0] * row_mm * ray_spacing_mm(whole) / whole.detector_pitch_mm)}
 
 
 def _compact(valid: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class Item:
     pages: bool = False  # the last two axes are an image's height and width
     hints: Sequence[Sequence[str]] = ()  # what each axis may be, where the file's labels are loose
     packed: bool = False  # reading one row of a frame costs as much as reading all of it
+    white_is_zero: bool = False  # as a TIFF file may say of its values
     parts: Sequence["Item"] = ()  # what it was put together from, in order
     series: str = ""  # the first and last of the files that hold it
     named_numbers: Sequence[np.ndarray] = ()  # numbers in those files' names that do more than count
@@ -187,4 +188,5 @@ class Source:
     seconds: dict[str, np.ndarray] = field(default_factory=dict)  # each frame's exposure, by role
     shifts: np.ndarray | None = None  # (columns, rows) by which each view must move to be in line
     rows_reversed: bool = False
+    offset_may_be_negated: bool = False  # the format leaves its sign open
     doubts: dict[str, str] = field(default_factory=dict)  # warnings, by the setting that settles each

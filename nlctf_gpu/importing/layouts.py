@@ -123,6 +123,7 @@ def _read_geometry(source: Source) -> None:
 def _read_data_exchange(source: Source) -> None:
     source.layout = "DataExchange"
     take_length(source, "detector_pitch_mm", ("actualpixelsizex", "xactualpixelsize"), unit="")
+    take_length(source, "row_pitch_mm", ("actualpixelsizey", "yactualpixelsize"), unit="")
     if len(source.data.shape) == 3 and not any(source.data.labels):
         source.data = replace(source.data, labels=FRAME_AXES)
     is_view = [bool(re.search(r"view|theta|angle", label.lower())) for label in source.data.labels]

@@ -15,6 +15,7 @@ from ..support.resources import available_memory
 from .companions import Companions
 from .flats import FlatFields, Frames
 from .inputs import selection
+from .misreadings import has_dark_air
 from .open_beam import OpenBeam
 from .options import ImportOptions
 from .report import Report
@@ -23,7 +24,7 @@ from .window import Window
 BLOCK_BYTES = 2**27  # files are chunked by frame, so reading many rows at once saves many passes
 _PACKED_BLOCKS = 16  # how much larger a block is where every pass unpacks all frames again
 _SAMPLED_ROWS = 7
-VALUES = ("line-integrals", "transmission", "counts")
+VALUES = ("line-integrals", "transmission", "counts", "inverted")
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,11 @@ class RowReader:
         self._flats: list[Frames] = []
         self._darks: list[Frames] = []
         flats = companions.frames("flat", options.flat)
+        self._is_inverted = False
         self.values = self._kind_of_values(has_flat=bool(flats), from_scanner=companions.are_counts)
         report["values"] = self.values.replace("-", " ")
+        if self.values in ("counts", "inverted"):
+            self._settle_polarity(has_flat=bool(flats))
         if self.values == "counts":
             self._take_frames(flats, companions.frames("dark", options.dark))
         else:
@@ -110,18 +114,50 @@ class RowReader:
             return one_of(normal_key(options.values).replace("_", "-"), VALUES, "--values")
         if has_flat or from_scanner or options.thresholds or options.photon_counting:
             return "counts"
+        problems = [problem for problem in map(not_line_integrals, self._stored_row()) if problem]
+        if any("look like counts" in problem for problem in problems):
+            return "counts"
+        if problems:
+            raise InputError(f"{problems[0]}. To take them as they are, give --values line-integrals")
+        return "line-integrals"
+
+    def _stored_row(self) -> np.ndarray:
+        """The values of a row near the middle, as they are."""
         self.values = "line-integrals"
         for row in self._window.rows[(np.array([0.5, 0.4, 0.7]) * len(self._window.rows)).astype(int), 0]:
             data = next(self.read([row])).data
             channels = fill_masked(data, np.isfinite(data))
             if np.ptp(channels) > 0:  # the very middle of a tiled detector is often a gap
                 break
-        problems = [problem for problem in map(not_line_integrals, channels) if problem]
-        if any("look like counts" in problem for problem in problems):
-            return "counts"
-        if problems:
-            raise InputError(f"{problems[0]}. To take them as they are, give --values line-integrals")
-        return "line-integrals"
+        return channels
+
+    def _settle_polarity(self, has_flat: bool) -> None:
+        """A tag that white is zero may only say how to show true counts, so the frames must agree with it."""
+        first, is_told = self._data[0].item, self.values == "inverted"
+        can_invert = all(part.item.dtype.kind == "u" for part in self._data)
+        if is_told and not can_invert:
+            raise InputError(
+                f"--values inverted is for unsigned whole numbers, and {first.place} is {first.dtype}"
+            )
+        # Under a flat of its own, an element may well be dark.
+        is_dark = (
+            not is_told
+            and (first.white_is_zero or not has_flat)
+            and has_dark_air(self._stored_row().mean(axis=0))
+        )
+        self.values = "counts"
+        self._is_inverted = is_told or (
+            is_dark and can_invert and first.white_is_zero and self._options.values is None
+        )
+        if self._is_inverted:
+            self._report["values"] = f"inverted counts, taken from {np.iinfo(first.dtype).max}"
+        elif is_dark:
+            self._report.warn(
+                "dark air",
+                "the rim of the frames is darker than the object, so these do not look like counts. If they "
+                "were inverted for display, give --values inverted. If they are logarithms, give --values "
+                "line-integrals: the image then keeps their scale",
+            )
 
     def _refuse_options_for_counts(self) -> None:
         for name in ("flat", "dark", "thresholds", "photon_counting", "dead_time_ns"):
@@ -183,13 +219,20 @@ class RowReader:
         def at(arrays: list[np.ndarray]) -> list[np.ndarray]:
             return [array[min(index, len(array) - 1)] for array in arrays]
 
-        data = np.concatenate([as_readings(part, self.values == "counts") for part in at(block.data)])
+        def upright(stored: np.ndarray) -> np.ndarray:
+            return ~stored if self._is_inverted and stored.dtype.kind == "u" else stored
+
+        data = np.concatenate(
+            [as_readings(upright(part), self.values == "counts") for part in at(block.data)]
+        )
         data[..., self._bad_elements] = np.nan
         for mask in block.masks:
             np.copyto(data, np.nan, where=_side_by_side(at(mask)))
         if self.values != "counts":
             return Readings(data, np.ones((1, 1, 1), np.float32) if self.values == "transmission" else None)
-        flats, darks = ([as_readings(part, True) for part in at(role)] for role in (block.flats, block.darks))
+        flats, darks = (
+            [as_readings(upright(part), True) for part in at(role)] for role in (block.flats, block.darks)
+        )
         brightest = float(np.nan_to_num(np.fmax.reduce(flats[0] if flats else data, axis=None)))
         dark = self._dark(darks, self._seconds, brightest)
         if not flats:

@@ -79,7 +79,8 @@ def _flats(sinogram: np.ndarray, darkest: np.ndarray, noise: NoiseModel) -> tupl
         return np.where(
             known.any(axis=-1, keepdims=True), np.exp(logs.clip(max=30)) / 2, np.float32(1e13)
         ), is_exact
-    if noise.growth == 1:  # the flat changes from view to view, or the counts are not whole
+    # The flat may change from view to view, or the counts may not be whole. Empty rays still pile up.
+    if noise.growth == 1 and np.mean(sinogram > darkest - 0.3) > 0.05:
         return noise.levels.astype(np.float32).reshape(-1, *[1] * (sinogram.ndim - 1)) ** -2, False
     return None
 

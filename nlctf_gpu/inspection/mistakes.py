@@ -98,12 +98,18 @@ def _rises_from_zero(sinogram: np.ndarray, rim: int, high: float) -> bool:
     """As a thickness does, in any unit. Counts may have a dark rim too, but leap from it to the open beam."""
     if (np.rint(sinogram) == sinogram).all():
         return False
-    for side in (sinogram, sinogram[:, ::-1]):
-        inside = (side > high / 2).argmax(axis=1)[:, None] + np.arange(2, 2 * rim + 3)
-        is_open = abs(np.take_along_axis(side, inside.clip(max=side.shape[1] - 1), 1) / high - 1) < 0.1
-        if abs(median(side[:, :rim])) > 0.02 * high or is_open.mean() > 0.8:
-            return False
-    return True
+    sides = (sinogram, sinogram[:, ::-1])
+    return all(
+        abs(median(side[:, :rim])) < 0.02 * high and not leaps_to_open_beam(side, rim, high) for side in sides
+    )
+
+
+def leaps_to_open_beam(sinogram: np.ndarray, rim: int, high: float) -> bool:
+    """Whether the values after a dark start of the detector pass half of `high` and then stay level."""
+    inside = (sinogram > high / 2).argmax(axis=1)[:, None] + np.arange(2, 2 * rim + 3)
+    following = np.take_along_axis(sinogram, inside.clip(max=sinogram.shape[1] - 1), 1)
+    open_beam = np.quantile(median(sinogram, axis=0), 0.95)
+    return bool(np.mean(abs(median(following, axis=0) - open_beam) < 0.12 * open_beam) > 0.8)
 
 
 def _mostly_counts_nothing(sinogram: np.ndarray) -> bool:

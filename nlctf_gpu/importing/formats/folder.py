@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
+from ...files.foreign import refuse_if_foreign
 from ...support.wording import spans_text
 from ..items import Contents, Index, Item
 from .file_order import NUMBER, in_order, is_counter
@@ -21,6 +22,7 @@ _ROLES = {
 }
 _AFTER = r"after|post|(?<![a-z])end(?![a-z])"
 _FAR_MORE = 10  # times the frames of any other series
+_MOST_LOOKED_AT = 8
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,13 @@ def _contents(path: str, items: list[Item], files: list[Path], purpose: Purpose)
 
 
 def _no_images(path: str, entries: list[Path]) -> InputError:
+    refuse_if_foreign(Path(path))
     if any(entry.suffix.lower() in RAW_SUFFIXES for entry in entries):
         return InputError(f"{path} holds frames with no header: describe them with --raw")
+    # The most numerous kind of file is the likeliest to be the frames.
+    kinds = Counter(entry.suffix for entry in entries)
+    for entry in sorted(entries, key=lambda entry: (-kinds[entry.suffix], entry))[:_MOST_LOOKED_AT]:
+        refuse_if_foreign(entry, path)
     return InputError(f"{path} has no TIFF, PNG or FITS files; if its folders are the channels, list those")
 
 
@@ -171,6 +178,7 @@ def stacked(name: str, place: str, files: list[Path], raw: str | None = None) ->
         pages=True,
         hints=[("view", "channel", "slice"), *first.hints] if first.hints else [],
         packed=first.packed,
+        white_is_zero=first.white_is_zero,
         parts=[opened(file) for file in files] if len(first.shape) > 2 else (),
         series=f"{files[0].name} to {files[-1].name}",
     )

@@ -1,15 +1,15 @@
 """Files of frames: TIFF, PNG and BMP, FITS, and values with no header."""
 
 import re
-import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
+from ...files.foreign import refuse_if_foreign
 from ...files.guards import array_bytes, readable_file, reading, require_memory
 from ..items import Index, Item
+from .fits import fits_items
 from .tiff import tiff_item
 
 SUFFIXES = (".tif", ".tiff", ".png", ".bmp", ".fits", ".fit", ".fts")
@@ -38,10 +38,17 @@ def image_item(path: Path, raw: str | None = None) -> Item:
     """One file's frames. `raw` describes those that have no header."""
     name = image_format(readable_file(path), raw)
     if name is None:
+        refuse_if_foreign(path)
         raise InputError(f"{path} is not a TIFF, PNG or FITS image; for frames with no header, give --raw")
     if name == "raw":
         return _raw_item(path, str(raw))
-    return {"TIFF": tiff_item, "FITS": _fits_item}.get(name, _picture_item)(path)
+    if name != "TIFF":
+        return fits_items(path)[0] if name == "FITS" else _picture_item(path)
+    try:
+        return tiff_item(path)
+    except InputError:
+        refuse_if_foreign(path)  # DICOM may start as a TIFF does
+        raise
 
 
 def _picture_item(path: Path) -> Item:
@@ -63,37 +70,6 @@ def _picture_item(path: Path) -> Item:
     return Item(
         "data", str(path), shape, dtype, lambda index: decode()[index].astype(dtype), pages=True, packed=True
     )
-
-
-def _fits_item(path: Path) -> Item:
-    try:
-        from astropy.io import fits
-    except ImportError:
-        raise InputError(
-            f"{path} is a FITS file, which needs Astropy: pip install 'nlctf-gpu[fits]'"
-        ) from None
-
-    def with_image(action: Any) -> Any:
-        with reading(path), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # cameras bend the rules for header cards
-            warnings.filterwarnings("error", "File may have been truncated")
-            with fits.open(path, memmap=False) as units:
-                images = [unit for unit in units if unit.is_image and len(unit.shape) >= 2]
-                if not images:
-                    raise InputError(f"{path} holds no image")
-                return action(images[0])
-
-    def fetch(index: Index) -> np.ndarray:
-        # Astropy reads only whole, plain ranges in one go.
-        first = slice(*index[0].indices(shape[0])[:2])
-        block = with_image(lambda image: image.section[first])
-        return np.array(block[(slice(None, None, index[0].step), *index[1:])], dtype)
-
-    shape, corner = with_image(
-        lambda image: (tuple(image.shape), image.section[(slice(1),) * len(image.shape)])
-    )
-    dtype = corner.dtype.newbyteorder("=")
-    return Item("data", str(path), shape, dtype, fetch, pages=True, packed=len(shape) > 2)
 
 
 def _raw_item(path: Path, layout: str) -> Item:

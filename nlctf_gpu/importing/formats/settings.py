@@ -25,6 +25,16 @@ class Settings:
     def text(self, key: str) -> str:
         return self._values.get(_squeezed(key), "")
 
+    def name(self, key: str, folder: Path | None = None) -> str:
+        """The start of a file's name, as the folder spells it. Settings do not state their code page."""
+        written, folder = self.text(key), folder or self.path.parent
+        if (written.isascii() and "?" not in written) or not folder.is_dir():
+            return written
+        # A series has thousands of names, which differ only in their last number.
+        names = {re.sub(r"\d{3}\.\w+$", "", entry.name) for entry in folder.iterdir()}
+        starts = {name[:end] for name in names for end in range(1, len(name) + 1)}
+        return next((start for start in sorted(starts) if written in text.spellings(start)), written)
+
     def number(self, key: str, default: float | None = None) -> float:
         if key in self:
             # Scanners follow the decimal mark of their computer, and never group thousands.

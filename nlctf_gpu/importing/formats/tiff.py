@@ -66,6 +66,7 @@ def tiff_item(path: Path) -> Item:
         return _decode(path, shape, dtype, max(0, len(shape) - page_axes), index)
 
     item = Item("data", str(path), shape, dtype, fetch, pages=True, hints=hints, packed=offset is None)
+    item = replace(item, white_is_zero=page.photometric == tifffile.PHOTOMETRIC.MINISWHITE)
     return item if (zero, slope) == (0, 1) else _calibrated(item, zero, slope)
 
 

@@ -78,6 +78,7 @@ def zeiss_contents(path: Path, handles: ExitStack) -> Contents:
     # The stage turns the object, where our angles turn the source.
     angles = in_memory("angles_deg", f"{path}:Angles", 0.0 - file.values("ImageInfo/Angles", count=views))
     source = contents.scanner = Source(contents, data, {"angles": angles}, _geometry(file))
+    source.offset_may_be_negated = True
     if views < planned:
         source.doubts["views"] = f"{path} holds {views} of the {planned} views that were planned"
     _read_references(file, source)
@@ -96,8 +97,10 @@ def _geometry(file: _Container) -> dict[str, Any]:
         before, behind = (abs(float(file.values(f"ImageInfo/{end}toRADistance")[0])) for end in "SD")
         pitch *= 1 + behind / positive_number(before, f"{file.path}: StoRADistance")
         geometry = {"kind": "cone", "source_to_origin_mm": before, "source_to_detector_mm": before + behind}
-    centre = file.by_frame(("AutoRecon/CenterShift", "ReconSettings/CenterShift"), 1)
-    offset = 0.0 if centre is None else 0.0 - float(centre[0]) * pitch
+    centres = (file.by_frame((f"{group}/CenterShift",), 1) for group in ("AutoRecon", "ReconSettings"))
+    offset = (
+        0.0 - next((float(centre[0]) for centre in centres if centre is not None and centre[0]), 0) * pitch
+    )
     return geometry | {"detector_pitch_mm": pitch, "detector_offset_mm": offset}
 
 
