@@ -104,6 +104,7 @@ def record_of_stack(results: Sequence[Reconstruction], volume: Array, **checks: 
             ]
         ).repeat(depths, axis=0)
         for name in first.history
+        if all(name in result.history for result in results)  # two releases may have shared the work
     }
     stages = dict.fromkeys(stage for result in results for stage in result.timings)
     arrays: dict[str, Array] = dict.fromkeys(CHECK_ARRAYS) | checks

@@ -183,9 +183,12 @@ class Job:
     def _own_or_inherited(self, recipe: Recipe) -> tuple[Settings, Recipe]:
         """What to run: as asked, or with `resume` as an earlier release began it."""
         request = self.request
-        if request.resume and not request.overwrite and not self.work.saved_for(recipe).has_progress():
-            for stored in self.work.recipes():
-                if stored == recipe or stored != as_released(request, recipe, stored):
+        begun = [
+            {name: v for name, v in stored.items() if name != PARTITION} for stored in self.work.recipes()
+        ]
+        if request.resume and not request.overwrite and recipe not in begun:
+            for stored in begun:
+                if stored != as_released(request, recipe, stored):
                     continue
                 message = (
                     f"release {stored[RELEASE]} began {self.output}, so its options are kept, and its slices "

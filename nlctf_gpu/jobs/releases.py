@@ -10,6 +10,7 @@ from .request import Request
 _FORMER_DEFAULTS: dict[str, dict[str, dict[str, object]]] = {
     "0.1.0": {"nlctf": {"patch": 6, "matches": 50, "window": 80, "stride": 5}},
     "0.2.0": {"nlctf": {"patch": 7, "matches": 39, "window": 144, "stride": 5}},
+    "0.3.0": {},
 }
 # What a release did before it had the setting, where that is not today's default.
 _BEFORE_THE_SETTING: Recipe = {"corrections": []}
