@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..inspection.air import air_elements
 from ..inspection.mistakes import leaps_to_open_beam
 from ..inspection.ranks import median
 from .items import Item
@@ -58,17 +57,26 @@ def _is_wider(frame: np.ndarray, height: int) -> bool:
 
 
 def has_dark_air(values: np.ndarray) -> bool:
-    """Whether a (view, detector) array is lowest, and level, at an end of the detector: unlike counts."""
+    """Whether a (view, detector) array is lowest, and level, at both ends of the detector: unlike counts."""
     if values.shape[1] < 16:
         return False
-    values = values[:: max(len(values) // 32, 1)]
-    profile = median(values, axis=0)
-    is_air = air_elements((profile - profile.min())[None] / (np.ptp(profile) + 1e-30))[0]
-    if not is_air.any():
+    values, rim = values[:: max(len(values) // 32, 1)], max(values.shape[1] // 32, 1)
+    ends = np.array(
+        [
+            [median(side[:, run * rim : (run + 1) * rim]) for run in (0, 1)]
+            for side in (values, values[:, ::-1])
+        ]
+    )
+    above = values - ends.mean()
+    high = float(np.quantile(above, 0.9))
+    scatter = np.hstack([above[:, : 2 * rim], above[:, -2 * rim :]]).std()
+    if (
+        high <= max(4 * scatter, 0.02 * abs(values).max())
+        or np.quantile(above, 0.02) < -0.05 * high - 3 * scatter
+    ):
         return False
-    above = values - median(values[:, is_air])
-    high, rim = float(np.quantile(above, 0.9)), max(values.shape[1] // 50, 1)
-    is_an_object = high > max(10 * above[:, is_air].std(), 0.02 * abs(values).max())
-    sides = [side for side, end in ((above, 0), (above[:, ::-1], -1)) if is_air[end]]
+    is_level = (ends[:, 1] - ends[:, 0] < 0.08 * high).all()  # shading, or a wide pipe, slopes there
     # A collimator's shadow is dark and level too.
-    return bool(is_an_object and not any(leaps_to_open_beam(side, rim, high) for side in sides))
+    return bool(
+        is_level and not any(leaps_to_open_beam(side, rim // 2, high) for side in (above, above[:, ::-1]))
+    )

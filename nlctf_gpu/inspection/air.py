@@ -20,7 +20,7 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
         return None
     rows = sinogram.reshape(channels, -1, views, detectors)
     profiles = median(rows[:, :, :: max(views // 24, 1)].mean(axis=0), axis=1)
-    row, element = np.nonzero(air_elements(profiles))
+    row, element = np.nonzero(_air_elements(profiles))
     if len(row) < 2:
         return None
     some = slice(None, None, -(-len(row) // _MOST_ELEMENTS))
@@ -55,7 +55,7 @@ def air_levels(sinogram: np.ndarray, noise: NoiseModel) -> np.ndarray | None:
     return levels if levels.any(axis=1).mean() > 0.01 else None  # among very many channels, a few by chance
 
 
-def air_elements(profiles: np.ndarray) -> np.ndarray:
+def _air_elements(profiles: np.ndarray) -> np.ndarray:
     """(row, detector): level runs at the ends of the rows, which are as low as anything in the scan."""
     from scipy.ndimage import uniform_filter1d
 

@@ -71,7 +71,7 @@ def test_dark_air_is_named(tmp_path, frames):
 
 
 @given(
-    st.sampled_from([BODY, [(0, 0, 7, 0.5)], [(0, 0, 25, 0.3), (0, 0, 22, -0.3)], []]),
+    st.sampled_from([BODY, [(0, 0, 7, 0.5)], [(0, 0, 25, 0.3), (0, 0, 22, -0.3)], [(15, 0, 25, 0.4)], []]),
     st.sampled_from([0, 3, 8]),
     st.sampled_from([0, 0.1]),
     st.sampled_from([100, 3e4]),
