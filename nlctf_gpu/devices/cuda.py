@@ -124,8 +124,12 @@ class CudaDevice(Device):
                 if callers_stream.ptr:
                     callers_stream.synchronize()
                 with cuda.Stream.null:
-                    yield
-                    self.synchronize()  # the caller may read the results from any stream
+                    try:
+                        yield
+                        self.synchronize()  # the caller may read the results from any stream
+                    finally:
+                        # CuPy keeps 16 plans with their work areas, and the next slab has other shapes.
+                        self.xp.fft.config.clear_plan_cache()
         except Exception as error:
             is_from_cuda = type(error).__module__.partition(".")[0] in _CUDA_PACKAGES
             if isinstance(error, MemoryError) or (is_from_cuda and _OUT_OF_MEMORY.search(str(error))):

@@ -19,7 +19,15 @@ _WIDEST_HALF_FAN = math.atan(2) - math.pi / 4
 
 def within_astras_limits(geometry: ConeBeam, grid: Grid) -> bool:
     sides = (geometry.rows, geometry.views, geometry.detectors, *grid.shape)
-    return max(sides) <= _LONGEST_SIDE and bool(np.ptp(fan_angles(geometry)) / 2 <= _WIDEST_HALF_FAN)
+    is_narrow = bool(np.ptp(fan_angles(geometry)) / 2 <= _WIDEST_HALF_FAN)
+    return max(sides) <= _LONGEST_SIDE and is_narrow and not _steps_along_z(geometry, grid)
+
+
+def _steps_along_z(geometry: ConeBeam, grid: Grid) -> bool:
+    """ASTRA steps along the axis on which a view's middle ray crosses most voxels. Level rays cross no z."""
+    source, centre = view_vectors(geometry)[:2]
+    crossed = abs(centre - source) / [grid.pixel_mm, grid.pixel_mm, grid.slice_mm]
+    return bool((crossed[:, 2] > 0.99 * crossed[:, :2].max(axis=1)).any())
 
 
 class AstraConeProjector(AstraPair, ConePair):
@@ -28,6 +36,11 @@ class AstraConeProjector(AstraPair, ConePair):
     def __init__(self, device: Device, geometry: ConeBeam, grid: Grid) -> None:
         if device.gpu_index is None:
             raise InputError('ASTRA projects cones only on a GPU: use projector="builtin" or "auto"')
+        if _steps_along_z(geometry, grid):
+            raise InputError(
+                "ASTRA projects wrongly where rays cross more slices than pixels, as these do far from the "
+                'source\'s plane: use projector="builtin" or "auto", or thicker slices (--slice-mm)'
+            )
         super().__init__(device, geometry, grid)
         self._linked: dict[tuple[str, tuple[int, ...]], tuple[int, Array]] = {}
         self._algorithms: dict[str, int] = {}
@@ -56,7 +69,6 @@ class AstraConeProjector(AstraPair, ConePair):
             )
             if way not in self._algorithms:
                 handles = {"VolumeDataId" if way == "FP" else "ReconstructionDataId": volume_id}
-                # These ignore the GPU that they are given, and take the current one, which is the device's.
                 self._algorithms[way] = self._algorithm(
                     f"{way}3D_CUDA", ProjectionDataId=sinogram_id, **handles
                 )

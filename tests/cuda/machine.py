@@ -32,6 +32,7 @@ class Machine:
         self.edit_source = lambda source: source  # for tests that plant a fault
         self.current_gpu, self.opened, self.unavailable = 0, set(), set()  # the last two hold GPUs' numbers
         self.fft_error = None
+        self.fft_plans = []
         self.has_faulted = False  # then every call fails until the process ends
         self.counts = Counter()  # by the kind of event, and the line of the package that caused it
         self.clock = self.awaited = 0  # events that were queued, and how many of them the host has seen end
@@ -79,6 +80,17 @@ class Machine:
         self.peak_bytes = max(self.peak_bytes, self.used_bytes())
         if dtype in (np.float64, np.complex128):
             self.largest_double_bytes = max(self.largest_double_bytes, size)
+
+    def plan_fft(self, name, shapes):
+        """As CuPy's cache, which keeps the last 16 plans of each GPU with their work areas."""
+        key = (name, self.current_gpu, shapes)
+        self.fft_plans = [*(each for each in self.fft_plans if each != key), key]
+        self.drop_fft_plans(keep=16)
+
+    def drop_fft_plans(self, keep=0):
+        own = [key for key in self.fft_plans if key[1] == self.current_gpu]
+        for key in own[: max(len(own) - keep, 0)]:
+            self.fft_plans.remove(key)
 
     def used_bytes(self):
         return sum(list(self.allocations.values()))
@@ -181,6 +193,8 @@ class StrictCupy(Namespace):
 
     def __init__(self, machine):
         super().__init__(machine, np, real)
+        self.fft = Namespace(machine, np.fft, real.fft)
+        self.fft.config = offering(real.fft.config, clear_plan_cache=machine.drop_fft_plans)
         self.cuda = offering(
             real.cuda,
             Device=lambda index: DeviceContext(machine, index),

@@ -157,6 +157,8 @@ def call(machine, function, genuine, args, kwargs, elementwise=False):
         raise machine.fft_error
     with np.errstate(all="ignore"):  # a GPU does not warn
         result = function(*args, **kwargs)
+    if name.endswith("fftn"):
+        machine.plan_fft(name, (operands[0].shape, result.shape))
     if _computes(name, result, operands):
         machine.count("operation")
     if name in ("empty", "empty_like"):

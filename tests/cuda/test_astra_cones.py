@@ -71,3 +71,26 @@ def test_a_cone_is_reconstructed_with_astra_on_the_second_gpu(machine):
     theirs, ours = (nl.reconstruct(scan, "tv", iterations=2, device=name) for name in ("cuda:1", "cpu"))
     assert (theirs.parameters["projector"], machine.astra.handles) == ("astra", {})
     assert relative_error(theirs.volume, ours.volume) < 0.1
+
+
+@pytest.mark.parametrize(("slices_a_pixel", "pair"), [(1, "astra"), (8, "builtin")])
+def test_a_slab_of_thin_slices_far_from_the_plane_is_projected_rightly(cuda, cpu, slices_a_pixel, pair):
+    geometry = cone(12, 25, 8, row_pitch_mm=2, row_offset_mm=22)
+    grid = Grid(8, 8, 2.0, 6 * slices_a_pixel, 2.0 / slices_a_pixel, 4.0)
+    volume = np.ones((1, *grid.shape)) * np.hanning(grid.depth)[:, None, None]
+    expected = make_projector(cpu, geometry, grid).forward(cpu.asarray(volume))
+    with cuda.active(), closing(make_projector(cuda, geometry, grid)) as chosen:
+        assert relative_error(chosen.forward(cuda.asarray(volume)), expected) < 0.03
+        assert chosen.name == pair
+        if pair == "builtin":
+            with pytest.raises(nl.InputError, match="more slices than pixels"):
+                make_projector(cuda, geometry, grid, "astra")
+
+
+@pytest.mark.slow
+def test_no_slab_keeps_the_fft_plans_of_those_before(machine):
+    scan, held = nl.Scan(ellipsoid_sinogram(SMALL, channels=1), SMALL), []
+    plan = machine.plan_fft
+    machine.plan_fft = lambda *request: (plan(*request), held.append(len(machine.fft_plans)))
+    nl.reconstruct(scan, "fbp", device="cuda:1", slab_slices=1)
+    assert held and max(held) <= 2 and not machine.fft_plans
