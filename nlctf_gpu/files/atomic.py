@@ -2,22 +2,31 @@
 
 import errno
 import os
+import re
 import secrets
 import shutil
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..support.wording import size_text
 from . import PathLike
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 _OUT_OF_ROOM = {
     errno.ENOSPC: "the disk is full",
     errno.EDQUOT: "the disk quota is used up",
     errno.EFBIG: "the file is larger than this disk or account allows",
 }
-_UNFINISHED: set[Path] = set()
+_PART = re.compile(r"\..*\.[0-9a-f]{8}\.part(\.[^.]*)?", re.DOTALL)
+_LOCK = ".nlctf-lock"  # added to the name of a part file, and held for as long as its writer lives
+_LOCK_SECONDS = 2.0
+_UNFINISHED: dict[Path, "BaseFileLock"] = {}
 
 
 def discard_unfinished() -> None:
@@ -28,7 +37,41 @@ def discard_unfinished() -> None:
 
 def _discard(temporary: Path) -> None:
     temporary.unlink(missing_ok=True)
-    _UNFINISHED.discard(temporary)
+    if (lock := _UNFINISHED.pop(temporary, None)) is not None:
+        _remove_lock(lock)
+
+
+def _lock_of(temporary: Path) -> "BaseFileLock":
+    """A file of its own, since HDF5 and other libraries lock the files that they write."""
+    from filelock import FileLock
+
+    return FileLock(f"{temporary}{_LOCK}", thread_local=False)
+
+
+def _remove_lock(lock: "BaseFileLock") -> None:
+    lock.release()
+    with suppress(OSError):
+        Path(lock.lock_file).unlink()
+
+
+def _clear_leftovers(target: Path) -> None:
+    """Remove the part files in the target's folder whose writers were killed."""
+    names: set[str] = set()
+    with suppress(OSError):
+        names.update(name for name in os.listdir(target.parent) if name.startswith("."))  # noqa: PTH208
+    for name in sorted({name.removesuffix(_LOCK) for name in names}):
+        if not _PART.fullmatch(name) or (part := target.with_name(name)) in _UNFINISHED:
+            continue
+        with suppress(OSError, NotImplementedError):  # a living writer, another user's file, or no locks here
+            if Path(f"{part}{_LOCK}").exists():
+                (lock := _lock_of(part)).acquire(timeout=0)
+                try:
+                    part.unlink(missing_ok=True)
+                finally:
+                    _remove_lock(lock)
+            elif name.startswith(f".{target.stem[:40]}.") and part.exists():  # earlier releases had no locks
+                message = f"{part} is an unfinished output: delete it, unless a run is still writing it"
+                warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
@@ -95,11 +138,14 @@ def _already_exists(path: PathLike) -> InputError:
 def _reserve_temporary(path: PathLike, target: Path) -> Path:
     suffix = Path(path).suffix[:16]
     temporary = target.with_name(f".{target.stem[:40]}.{secrets.token_hex(4)}.part{suffix}")
-    _UNFINISHED.add(temporary)
+    _clear_leftovers(target)
+    lock = _UNFINISHED[temporary] = _lock_of(temporary)
+    with suppress(OSError, NotImplementedError):  # some file systems have no locks
+        lock.acquire(timeout=_LOCK_SECONDS)
     try:
         temporary.touch(exist_ok=False)
     except OSError as error:
-        _UNFINISHED.discard(temporary)
+        _remove_lock(_UNFINISHED.pop(temporary))
         cause = _lack_of_room(error) or f"the folder {target.parent} is not writable ({error.strerror})"
         raise InputError(f"cannot write {path}: {cause}") from None
     return temporary

@@ -74,6 +74,34 @@ def test_a_full_disk_leaves_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+WRITER = """
+import sys
+from nlctf_gpu.files.atomic import atomic_output
+with atomic_output(sys.argv[1], overwrite=True) as temporary:
+    temporary.write_text("half")
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_the_part_of_a_killed_writer_goes_and_that_of_a_living_one_stays(tmp_path):
+    command = [sys.executable, "-c", WRITER, tmp_path / "a.nii.gz"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        write(tmp_path / "a.nii.gz")
+        assert [path.read_text() for path in tmp_path.glob(".*.gz")] == ["half"]
+        writer.kill()
+    write(tmp_path / "b")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.nii.gz", "b"]
+
+
+def test_the_part_of_an_earlier_release_is_named_and_kept(tmp_path):
+    (part := tmp_path / ".a.0123abcd.part.h5").write_text("half")
+    with pytest.warns(nl.InputWarning, match=part.name):
+        write(tmp_path / "a.h5")
+    assert part.exists()
+
+
 OUT_OF_ROOM = """
 import os, resource, numpy as np, nlctf_gpu as nl
 geometry = nl.ParallelBeam(1, 32, np.arange(40))
