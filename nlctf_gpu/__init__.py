@@ -7,6 +7,7 @@ from .analysis.decomposition import colour_rendering, decompose
 from .analysis.metrics import fsim, psnr, rmse, ssim
 from .analysis.monoenergetic import monoenergetic
 from .analysis.regions import RegionTable, region_table
+from .analysis.showing import show
 from .api import Iteration, project, reconstruct, reconstruct_materials
 from .datatypes.calibration import Calibration
 from .datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam, ParallelBeam
@@ -83,6 +84,7 @@ __all__ = [
     "region_table",
     "rmse",
     "save",
+    "show",
     "simulate",
     "ssim",
     "thorax_phantom",

@@ -1,4 +1,4 @@
-"""What `nlctf show` draws of a file. It reads only the planes, channels and regions that it draws."""
+"""What `nlctf show` draws of a file or an object. It reads only the planes and regions that it draws."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,15 @@ from matplotlib.figure import Figure
 from ..datatypes.calibration import Calibration
 from ..datatypes.geometry import ConeBeam, row_heights_mm
 from ..datatypes.maps import MaterialMaps
+from ..datatypes.result import Reconstruction
+from ..datatypes.scan import Scan
 from ..devices.base import Device
 from ..errors import InputError
 from ..files.hdf5 import require_slice
-from ..files.images import Images, images_of, slice_spacing_mm
+from ..files.images import Images, slice_spacing_mm
 from ..files.maps import MapsReader
 from ..files.parts import StoredArray
+from ..files.readers import Reader
 from ..files.results import ResultReader
 from ..files.scans import ScanReader
 from ..support.wording import MOST_LISTED, channel_labels, listed_channels
@@ -24,11 +27,14 @@ from .decomposition import display_peaks
 from .figures.residual import residual_figure
 from .figures.sheet import SINOGRAM_RULERS, Panel, Ruler, Sheet, Window, automatic_window, image_rulers
 from .figures.slices import Spectra, material_panels, plot_spectra, slice_figure
-from .figures.volumes import height_ruler, planes_figure
+from .figures.volumes import height_ruler, is_sliver, planes_figure
 from .residual import residual_of
+from .subjects import ImageSubject, ScanSubject, Subject, image_subject, subject_of
 
 _MOST_STRIPS = 4  # channels, where each takes a row of panels
 _CHANNELS_A_READ = 32
+
+_Cut = tuple[int | slice, int | slice, int | slice]  # a slice, a row or a column, and all of the other two
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,9 @@ class View:
     circles: Sequence[Circle] = ()
     through: tuple[int, int] | None = None
 
-    def slice_in(self, reader: ScanReader | ResultReader | MapsReader) -> int:
-        index = (reader.slices or 1) // 2 if self.slice_index is None else self.slice_index
-        require_slice(reader.path, index, reader.slices)
+    def slice_in(self, subject: Subject) -> int:
+        index = (subject.slices or 1) // 2 if self.slice_index is None else self.slice_index
+        require_slice(subject.name, index, subject.slices)
         return index
 
     def channels_of(self, count: int, in_strips: bool = False) -> list[int]:
@@ -55,8 +61,11 @@ class View:
         return list(self.channels) or automatic
 
 
-def picture_of(reader: ScanReader | ResultReader | MapsReader, view: View) -> Figure:
-    return _scan_picture(reader, view) if isinstance(reader, ScanReader) else _images_picture(reader, view)
+def picture_of(item: Reader | Scan | Reconstruction | MaterialMaps, view: View) -> Figure:
+    subject = subject_of(item)
+    return (
+        _scan_picture(subject, view) if isinstance(subject, ScanSubject) else _images_picture(subject, view)
+    )
 
 
 def residual_picture(
@@ -68,32 +77,32 @@ def residual_picture(
 ) -> Figure:
     if view.circles or view.through:
         raise InputError("--region and --through do not apply to --residual")
-    index, channels = view.slice_in(made), view.channels_of(source.channels, in_strips=True)
+    subject = image_subject(made)
+    index, channels = view.slice_in(subject), view.channels_of(source.channels, in_strips=True)
     residual = residual_of(made, source, index, channels, device, calibration)
     labels = channel_labels(source.bins_kev, source.channels)
-    title = f"{Path(source.path).name} less {_heading(made, made.shape[-3], index)}"
-    pixel_mm = images_of(made).pixel_mm
+    title = f"{Path(source.path).name} less {_heading(subject, index)}"
+    pixel_mm = subject.images.pixel_mm
     return residual_figure(residual, [labels[channel] for channel in channels], pixel_mm, title, view.window)
 
 
-def _heading(reader: ScanReader | ResultReader | MapsReader, shown: int, index: int | None) -> str:
-    parts, channels = [Path(reader.path).name], reader.shape[-3]
-    if isinstance(reader, ResultReader) and reader.record["method"]:
-        parts[0] += f" ({reader.record['method']})"
-    if reader.slices is not None and index is not None:
+def _heading(subject: Subject, index: int | None, shown: int = 0, channels: int = 0) -> str:
+    parts = [subject.title]
+    if subject.slices is not None and index is not None:
         parts.append(f"slice {index}")
     return ", ".join(parts + [f"{shown} of {channels} channels"] * (shown < channels))
 
 
-def _scan_picture(reader: ScanReader, view: View) -> Figure:
+def _scan_picture(scan: ScanSubject, view: View) -> Figure:
     """Sinograms, and beside those of a cone two of its frames."""
     if view.circles or view.through:
-        raise InputError(f"--region and --through take places in an image, and {reader.path} is a scan")
-    values, index, is_cone = reader.values, view.slice_in(reader), isinstance(reader.geometry, ConeBeam)
-    channels = view.channels_of(reader.channels, in_strips=is_cone)
-    labels, unit = channel_labels(reader.bins_kev, reader.channels), "line integral"
-    has_spectrum = reader.channels > MOST_LISTED
-    title = _heading(reader, len(channels), None if is_cone else index)
+        raise InputError(f"--region and --through take places in an image, and {scan.name} is a scan")
+    values, index, is_cone = scan.values, view.slice_in(scan), isinstance(scan.geometry, ConeBeam)
+    count = values.shape[1]
+    channels = view.channels_of(count, in_strips=is_cone)
+    labels, unit = channel_labels(scan.bins_kev, count), "line integral"
+    has_spectrum = count > MOST_LISTED
+    title = _heading(scan, None if is_cone else index, len(channels), count)
     sheet = Sheet(len(channels) * (3 if is_cone else 1) + has_spectrum, title, 3 if is_cone else None)
     for channel in channels:
         sinogram = values[index, channel]
@@ -101,13 +110,13 @@ def _scan_picture(reader: ScanReader, view: View) -> Figure:
         sheet.draw(
             Panel(sinogram, labels[channel] + f": row {index}" * is_cone, unit, window), *SINOGRAM_RULERS
         )
-        if isinstance(cone := reader.geometry, ConeBeam):
+        if isinstance(cone := scan.geometry, ConeBeam):
             for number in _views_at_right_angles(cone.angles_deg):
                 name = f"{labels[channel]}: view {number}, {cone.angles_deg[number]:.4g} degrees"
                 sheet.draw(Panel(values[:, channel, number], name, unit, window), *_frame_rulers(cone))
     if has_spectrum:
         means = _means_by_channel(values, index, np.ones(values.shape[2:], bool))
-        plot_spectra(sheet, Spectra({"mean of all rays": means}, unit, reader.bins_kev))
+        plot_spectra(sheet, Spectra({"mean of all rays": means}, unit, scan.bins_kev))
     return sheet.figure
 
 
@@ -127,16 +136,21 @@ def _views_at_right_angles(angles_deg: np.ndarray) -> tuple[int, int]:
     return middle, int(candidates[np.abs(candidates - middle).argmin()])
 
 
-def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
-    images, index, is_maps = images_of(reader), view.slice_in(reader), isinstance(reader, MapsReader)
+def _images_picture(subject: ImageSubject, view: View) -> Figure:
+    images, index, is_maps = subject.images, view.slice_in(subject), subject.is_maps
     values, spacing_mm = images.values, slice_spacing_mm(images.slice_positions_mm)
     count, shape = values.shape[1], values.shape[2:]
     if is_maps and view.channels:
-        raise InputError(f"--channels picks channels, and {reader.path} holds material maps")
+        raise InputError(f"--channels picks channels, and {subject.name} holds material maps")
     if view.through and spacing_mm is None:
-        raise InputError(f"--through needs a volume, and {reader.path} has no evenly spaced slice positions")
+        raise InputError(f"--through needs a volume, and {subject.name} has no evenly spaced slice positions")
+    if (
+        spacing_mm
+        and not view.through
+        and is_sliver(values.shape[0] * spacing_mm, max(shape) * images.pixel_mm)
+    ):
+        spacing_mm = None
     channels = list(range(count)) if is_maps else view.channels_of(count, in_strips=spacing_mm is not None)
-    axial = np.array([values[index, channel] for channel in channels])
     regions = {f"region {circle}": circle.mask(shape) for circle in view.circles}
     circles, spectra = view.circles, None
     if not is_maps and count > (1 if circles else MOST_LISTED):
@@ -147,19 +161,41 @@ def _images_picture(reader: ResultReader | MapsReader, view: View) -> Figure:
         curves = {name: _means_by_channel(values, index, mask) for name, mask in regions.items()}
         spectra = Spectra(curves, images.units[0], images.bins_kev)
 
-    if images.slice_positions_mm is None or spacing_mm is None:
-        (panels,) = _panels(images, is_maps, channels, [axial], view.window)
-        title = _heading(reader, len(channels), index)
-        return slice_figure(panels, image_rulers(shape, images.pixel_mm), title, circles, spectra)
     row, column = _crossing(view, shape)
-    frontal = np.array([values[:, channel, row] for channel in channels])
-    lateral = np.array([values[:, channel, :, column] for channel in channels])
+    whole = slice(None)
+    cuts: list[_Cut] = [(index, whole, whole), (whole, row, whole), (whole, whole, column)]
+    cuts = cuts[: 3 if spacing_mm else 1]
     strips = list(
-        zip(*_panels(images, is_maps, channels, [axial, frontal, lateral], view.window), strict=True)
+        zip(*_panels(images, is_maps, channels, _planes(values, channels, cuts), view.window), strict=True)
     )
+    errors = (
+        []
+        if subject.spread is None
+        else _spread_strips(images, channels, _planes(subject.spread, channels, cuts))
+    )
+    if images.slice_positions_mm is None or spacing_mm is None:
+        panels, below = ([panel for (panel,) in group] for group in (strips, errors))
+        title = _heading(subject, index, len(channels), count)
+        return slice_figure(panels, image_rulers(shape, images.pixel_mm), title, circles, spectra, below)
     height = height_ruler(float(images.slice_positions_mm[0]), spacing_mm)
-    title = _heading(reader, len(channels), None)
-    return planes_figure(strips, (index, row, column), images.pixel_mm, height, title, circles, spectra)
+    title = _heading(subject, None, len(channels), count)
+    return planes_figure(
+        strips + errors, (index, row, column), images.pixel_mm, height, title, circles, spectra
+    )
+
+
+def _planes(values: StoredArray, channels: list[int], cuts: list[_Cut]) -> list[np.ndarray]:
+    return [np.array([values[cut[0], channel, *cut[1:]] for channel in channels]) for cut in cuts]
+
+
+def _spread_strips(images: Images, channels: list[int], planes: list[np.ndarray]) -> list[tuple[Panel, ...]]:
+    """Each channel's planes, in a window of their own: the errors are far smaller than the values."""
+    strips = []
+    for channel, *cuts in zip(channels, *planes, strict=True):
+        peak = float(np.percentile(np.concatenate([cut.ravel() for cut in cuts]), 99.5))
+        style = f"spread of {images.names[channel]}", images.units[channel], (0, peak or 1)
+        strips.append(tuple(Panel(cut, *style) for cut in cuts))
+    return strips
 
 
 def _panels(

@@ -21,7 +21,7 @@ Regions: TypeAlias = Sequence[tuple[np.ndarray, Mapping[str, float]]]
 _HEADINGS = ("region", "material", "unit", "pixels", "mean", "spread", "standard error")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RegionTable:
     """`means`, `spreads` (the standard deviation of the pixels) and `errors` are (region, material).
 
@@ -49,7 +49,7 @@ class RegionTable:
             rows.append([*names, str(self.pixels[region]), *numbers])
         return rows
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         from ..files.tables import aligned
 
         return aligned(self.rows(), text_columns=3)

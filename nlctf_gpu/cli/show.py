@@ -58,9 +58,9 @@ def show(
     """Draw a scan, a result, material maps or a calibration."""
     from ..analysis import figures
     from ..analysis.circles import parse_circle
-    from ..analysis.pictures import View, picture_of
-    from ..files.calibrations import is_calibration, read_calibration
-    from ..files.readers import open_any
+    from ..analysis.pictures import View
+    from ..analysis.showing import figure_of
+    from ..files.guards import readable_file
 
     view = View(
         slice_index,
@@ -72,20 +72,12 @@ def show(
     inputs = [file, *filter(None, [residual, calibration])]
     if calibration and not residual:
         raise InputError(f"--calibration serves --residual; to draw one, run `nlctf show {calibration}`")
-    holds_calibration = is_calibration(file)
+    readable_file(file)
     output = output or default_output(
         file.with_name(f"{file.stem}{'-residual' * bool(residual)}.png"), overwrite
     )
     figures.check_picture(output, overwrite=overwrite, inputs=inputs)
-    if residual:
-        figure = _residual(file, residual, calibration, view, device)
-    elif holds_calibration:
-        if view != View():
-            raise InputError(f"{file} is a calibration, which has no slices, regions or window to choose")
-        figure = figures.calibration_figure(read_calibration(file), file.name)
-    else:
-        with open_any(file) as reader:
-            figure = picture_of(reader, view)
+    figure = _residual(file, residual, calibration, view, device) if residual else figure_of(file, view)
     figures.save_picture(figure, output, overwrite=overwrite, inputs=inputs)
     report_written(output)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..support.arrays import real_array, to_numpy
+from .display import Pictured
 from .maps import checked_names, checked_units
 from .scan import checked_bins
 
@@ -15,7 +16,7 @@ _SAME_KEV = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Pictured):
     """`spectra` is (channel, energy): the share of each of `energies_kev` in a channel's counts through air.
 
     The rest reports on the fit. `misfit` is each channel's RMS residual in units of its noise, so 1 is a

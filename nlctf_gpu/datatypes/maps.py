@@ -9,14 +9,15 @@ import numpy as np
 from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy
+from .display import Pictured, grid_text, summary
 from .result import CHECK_ARRAYS, Reconstruction, check_arrays, checked_beside
 from .scan import checked_positions
 
 GRAMS_PER_ML = {"g/ml": 1.0, "g/cm^3": 1.0, "g/cm3": 1.0, "mg/ml": 1e-3}
 
 
-@dataclass(frozen=True, eq=False)
-class MaterialMaps:
+@dataclass(frozen=True, eq=False, repr=False)
+class MaterialMaps(Pictured):
     """Concentrations as (material, row, column), or with a leading slice axis.
 
     `units` names each map's unit, or one unit for all. `basis` is the (channel, material) attenuation
@@ -57,6 +58,14 @@ class MaterialMaps:
             object.__setattr__(self, "basis", checked_basis(self.basis, len(materials)))
         for name in ("noise", *CHECK_ARRAYS):
             object.__setattr__(self, name, checked_beside(getattr(self, name), name, maps.shape))
+
+    def __repr__(self) -> str:
+        return summary(
+            self,
+            *(f"{name} ({unit})" for name, unit in zip(self.materials, self.units, strict=True)),
+            grid_text(self.maps.shape, self.pixel_mm),
+            "" if self.spread is None else "with spread",
+        )
 
     def map_of(self, material: str) -> Array:
         """The map of one material, by its name."""

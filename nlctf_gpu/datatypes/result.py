@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..support.arguments import one_of, positive_number
 from ..support.arrays import Array, all_usable_as_float32, real_array
+from .display import Pictured, channels_text, grid_text, summary
 from .geometry import Geometry
 from .scan import checked_bins, checked_positions, checked_spectrum
 
@@ -17,8 +18,8 @@ UNITS = ("1/cm", "HU")
 CHECK_ARRAYS = ("spread", "half_difference")  # what `check=True` adds to a result, or to maps
 
 
-@dataclass(frozen=True, eq=False)
-class Reconstruction:
+@dataclass(frozen=True, eq=False, repr=False)
+class Reconstruction(Pictured):
     """Attenuation in 1/cm as (channel, row, column), or with a leading slice axis.
 
     `parameters` holds the keyword arguments of `reconstruct`, resolved, with `options` as a dict.
@@ -67,6 +68,16 @@ class Reconstruction:
         object.__setattr__(self, "slice_positions_mm", positions)
         for name in CHECK_ARRAYS:
             object.__setattr__(self, name, checked_beside(getattr(self, name), name, volume.shape))
+
+    def __repr__(self) -> str:
+        return summary(
+            self,
+            channels_text(self.volume.shape[-3], self.bins_kev),
+            grid_text(self.volume.shape, self.pixel_mm),
+            f"in {self.units}",
+            self.method and f"by {self.method}",
+            "" if self.spread is None else "with spread",
+        )
 
 
 def checked_beside(values: object, name: str, shape: tuple[int, ...]) -> Array | None:

@@ -9,11 +9,12 @@ from ..errors import InputError
 from ..support.arguments import MAX_CHANNELS, MAX_SLICE_VALUES
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy, usable_as_float32
 from ..support.wording import channel_name
+from .display import Pictured, channels_text, counted, summary
 from .geometry import ConeBeam, Geometry, fan_of, require_geometry, with_rows, with_views
 
 
-@dataclass(frozen=True, eq=False)
-class Scan:
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan(Pictured):
     """Line integrals as (channel, view, detector), or (slice, channel, view, detector).
 
     A cone's sinogram always has the leading axis, which runs over the detector's rows.
@@ -59,6 +60,18 @@ class Scan:
     def slices(self) -> int | None:
         """The number of slices, or None where the sinogram has no slice axis."""
         return self.sinogram.shape[0] if self.sinogram.ndim == 4 else None
+
+    def __repr__(self) -> str:
+        geometry = self.geometry
+        return summary(
+            self,
+            f"{geometry.kind} beam",
+            counted(self.slices, "row" if isinstance(geometry, ConeBeam) else "slice"),
+            channels_text(self.channels, self.bins_kev),
+            counted(geometry.views, "view"),
+            f"{geometry.detectors} detectors of {geometry.detector_pitch_mm:.4g} mm",
+            "" if self.valid is None else f"{100 * (1 - self.valid.mean()):.2g}% masked",
+        )
 
 
 def slice_of(scan: Scan, index: int) -> Scan:

@@ -1,4 +1,4 @@
-"""Short descriptions of a geometry and a beam, as `nlctf import` and `nlctf info` print them."""
+"""Short descriptions of a geometry, a beam and a fit, as `nlctf import` and `nlctf info` print them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam, covered_heights_mm, row_heights_mm
 from ..inspection.alignment import axis_column
+from .parts import StoredArray
 
 _MOST_IN_A_LINE = 12
 
@@ -115,6 +116,16 @@ def describe_fit(estimates: Mapping[str, Any]) -> dict[str, str]:
             "reached their limit before the image settled: more may improve it (--iterations)"
         )
     return lines
+
+
+def describe_spread(spread: StoredArray | None) -> dict[str, str]:
+    """Of the middle slice."""
+    if spread is None:
+        return {}
+    middle = spread.shape[0] // 2
+    rms = np.array([np.sqrt(np.mean(spread[middle, channel] ** 2)) for channel in range(spread.shape[1])])
+    where = f" in slice {middle}" * (spread.shape[0] > 1)
+    return {"spread": f"a voxel's standard error has an RMS of {numbers_text(rms, '.2g')}{where}"}
 
 
 def describe_mean_energies(energies_kev: np.ndarray, counts: np.ndarray) -> str:

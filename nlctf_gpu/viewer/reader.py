@@ -74,19 +74,26 @@ def _layers_of(path: Path) -> list[Layer]:
         axes = [axis for axis in axes if axis.stored != 0]
     order, labels, steps, firsts, lengths = zip(*axes, strict=True)
     grid = {"axis_labels": labels, "scale": steps, "translate": firsts, "units": lengths, "rgb": False}
+    shown = [(values, "", styles)]
+    if not isinstance(reader, ScanReader) and reader.spread is not None:
+        # They come first, so that napari selects an image and not its errors.
+        shown.insert(0, (reader.spread, "spread of ", [{"visible": False}] * len(names)))
     return [
         (
-            LazyArray(values, order, channel, owner),
+            LazyArray(array, order, channel, owner),
             grid
-            | styles[channel]
+            | looks[channel]
             | {
-                "name": printable(f"{path.stem}: {name} ({units[channel]})"),
+                "name": printable(f"{path.stem}: {prefix}{name} ({units[channel]})"),
                 "contrast_limits": _window(
-                    values, listed_channels(values.shape[1]) if 1 in order else [channel], units[channel]
+                    array,
+                    listed_channels(values.shape[1]) if 1 in order else [channel],
+                    "" if prefix else units[channel],
                 ),
             },
             "image",
         )
+        for array, prefix, looks in shown
         for channel, name in enumerate(names)
     ]
 

@@ -13,6 +13,10 @@ from nlctf_gpu.files.readers import open_any
 from tests.ellipsoids import cone, ellipsoid_volume
 
 
+def images_in(figure):
+    return [axes.images[0].get_array() for axes in figure.axes if axes.images]
+
+
 @pytest.fixture
 def draw(tmp_path):
     def figure_of(data, **view):
@@ -43,6 +47,68 @@ def test_three_planes_show_a_ball_round_and_where_it_is(draw, monkeypatch):
     sides = np.array([(axes.bbox.width, axes.bbox.height) for axes in figure.axes])
     np.testing.assert_allclose(sides / sides[0, 0] * 20, [(20, 20), (20, 12), (20, 12)])
     assert [axes.yaxis_inverted() for axes in figure.axes] == [True, False, False]
+
+
+@pytest.mark.parametrize(("slices", "panels"), [(4, 1), (12, 3)])
+def test_a_thin_volume_leaves_most_of_the_picture_to_its_slice(slices, panels):
+    figure = nl.show(nl.Reconstruction(np.ones((slices, 1, 96, 96)), 1, slice_positions_mm=range(slices)))
+    sides = np.array([(axes.bbox.width, axes.bbox.height) for axes in figure.axes])
+    np.testing.assert_allclose(sides / sides[0, 0] * 96, [(96, 96), (96, slices), (96, slices)][:panels])
+    assert sides.prod(axis=1).sum() > 0.28 * figure.bbox.width * figure.bbox.height  # three cells gave 0.15
+
+
+VALUES = np.random.default_rng(0).random((5, 2, 6, 8), np.float32)
+CHECKED = {"slice_positions_mm": range(5), "spread": VALUES[::-1] / 10}
+ITEMS = {
+    "<Scan: cone beam, 5 rows, 2 channels, 6 views, 8 detectors of 7.5 mm, 12% masked>": nl.Scan(
+        VALUES, cone(8, 5, 6), valid=np.arange(8) > 0
+    ),
+    "<Reconstruction: 2 channels from 20 to 50 keV, 6 x 8 pixels of 0.5 mm, in 1/cm, by tv>": (
+        nl.Reconstruction(VALUES[0], 0.5, method="tv", bins_kev=[20, 30, 50])
+    ),
+    "<MaterialMaps: water (g/ml), $I{ (g/ml), 5 slices of 6 x 8 pixels of 1 mm, with spread>": (
+        nl.MaterialMaps(VALUES, ("water", "$I{"), 1, **CHECKED)
+    ),
+}
+
+
+@pytest.mark.parametrize("summary", ITEMS, ids=["scan", "result", "maps"])
+def test_an_object_prints_a_line_and_is_drawn_as_its_file_is(tmp_path, summary):
+    item, before = ITEMS[summary], VALUES.copy()
+    nl.save(item, tmp_path / "a.h5")
+    assert repr(item) == str(item) == summary
+    for ours, theirs in zip(images_in(nl.show(item)), images_in(nl.show(tmp_path / "a.h5")), strict=True):
+        np.testing.assert_array_equal(ours.filled(-1), theirs.filled(-1))
+    np.testing.assert_array_equal(VALUES, before)
+
+
+def test_a_notebook_gets_a_picture_or_else_the_summary():
+    maps = nl.MaterialMaps(VALUES[0, :1], (r"$\oops{$",), 1)
+    assert maps._repr_png_().startswith(b"\x89PNG")
+    assert nl.Reconstruction(VALUES[0] * np.nan, 1)._repr_png_() is None
+
+
+def test_the_spread_is_drawn_under_its_image_in_a_window_of_its_own():
+    figure = nl.show(nl.Reconstruction(VALUES, 1, spread=CHECKED["spread"]), slice_index=1, window=(0, 5))
+    np.testing.assert_array_equal(images_in(figure), [*VALUES[1], *CHECKED["spread"][1]])
+    _, image, _, spread = figure.axes
+    assert (spread.get_title(), spread.bbox.x0) == ("spread of channel 2", image.bbox.x0)
+    assert image.images[0].get_clim() == (0, 5) and spread.images[0].get_clim()[1] < 0.1
+    planes = images_in(nl.show(nl.Reconstruction(VALUES, 1, **CHECKED)))
+    np.testing.assert_array_equal(planes[-1], CHECKED["spread"][:, 1, :, 4])
+
+
+@pytest.mark.parametrize(
+    ("item", "options", "cause"),
+    [
+        (VALUES, {}, "not ndarray"),
+        (nl.Reconstruction(VALUES, 1), {"slice_index": 5}, "no slice 5"),
+        (nl.Reconstruction(VALUES, 1), {"window": 3}, "a lower and a higher"),
+    ],
+)
+def test_show_names_a_mistake(item, options, cause):
+    with pytest.raises(nl.InputError, match=cause):
+        nl.show(item, **options)
 
 
 def test_of_many_channels_it_draws_a_few_and_the_spectrum_of_a_region(draw):

@@ -35,6 +35,14 @@ def test_a_volume_lies_where_it_was_scanned_and_is_read_plane_by_plane(tmp_path,
     assert sizes == [9 * 8]
 
 
+def test_a_spread_has_hidden_layers_below_the_images(tmp_path):
+    layers = layers_of(nl.Reconstruction(VALUES, 0.25, spread=VALUES / 8), tmp_path)
+    assert [style["visible"] for _, style, _ in layers] == [False, False, False, True]
+    data, style, _ = layers[1]
+    assert style["name"] == "a: spread of channel 2 (1/cm)" and style["contrast_limits"][1] <= 1 / 8
+    np.testing.assert_array_equal(data[...], VALUES[:, 1] / 8)
+
+
 @pytest.fixture(scope="module")
 def frames(tmp_path_factory):
     scan = nl.Scan(VALUES, cone(8, 9, 6, row_pitch_mm=2), valid=np.arange(8) != 3)

@@ -57,4 +57,6 @@ def test_the_commands_carry_the_spread_along(tmp_path, monkeypatch):
     assert_same_checks(nl.load("maps.h5"), maps)
     assert_same_checks(nl.load("mono.h5"), nl.monoenergetic(maps))
     assert_same_checks(nl.load("parts.h5"), nl.decompose(nl.load("out.h5"), names))
+    rms = np.sqrt(np.mean(maps.spread[1] ** 2, axis=(1, 2)))
+    assert f"RMS of {rms[0]:.2g}, {rms[1]:.2g} in slice 1" in nlctf("info", "maps.h5").out
     assert float(nlctf("regions", "out.h5", "--region=8,8,3").out.split()[-1]) > 0

@@ -1,10 +1,12 @@
 """What all pictures share: a sheet of panels, their axes in pixels and mm, and saving."""
 
+import io
 import math
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -24,7 +26,9 @@ Window = tuple[float, float]
 PANEL_INCHES = 3.2
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff")
 _DOTS_PER_INCH = 160  # so that a panel shows about 512 pixels
+_DOTS_ON_A_SCREEN = 80
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.6, 1.45, 0.65, 0.55  # inches about a panel, for its axes and colour bar
+_CELL_INCHES = _LEFT + PANEL_INCHES + _RIGHT
 _HEADING = 0.35
 _AIR_HU = -1000
 
@@ -60,25 +64,50 @@ def image_rulers(shape: tuple[int, ...], pixel_mm: float) -> tuple[Ruler, Ruler]
 SINOGRAM_RULERS = Ruler("view"), Ruler("detector")
 
 
-class Sheet:
-    """Cells in rows. Placing them in inches keeps their size, and is quicker than a layout engine."""
+class _NotebookFigure(Figure):
+    """Jupyter displays it without pyplot, which would keep every figure and may open a window."""
 
-    def __init__(self, cells: int, title: str, columns: int | None = None, note: str = "") -> None:
-        self._columns = columns or math.ceil(cells / math.ceil(cells / (4 if cells <= 16 else 6)))
-        self._pitch = _LEFT + PANEL_INCHES + _RIGHT, _TOP + PANEL_INCHES + _BOTTOM
+    def _repr_png_(self) -> bytes:
+        _render(self, stream := io.BytesIO(), format="png", dpi=_DOTS_ON_A_SCREEN)
+        return stream.getvalue()
+
+
+def columns_for(cells: int) -> int:
+    return math.ceil(cells / math.ceil(cells / (4 if cells <= 16 else 6)))
+
+
+class Sheet:
+    """Cells in rows. Placing them in inches keeps their size, and is quicker than a layout engine.
+
+    The rows take their panels' heights in inches from `heights`, over and over.
+    """
+
+    def __init__(
+        self,
+        cells: int,
+        title: str,
+        columns: int | None = None,
+        note: str = "",
+        heights: Sequence[float] = (PANEL_INCHES,),
+    ) -> None:
+        self._columns = columns or columns_for(cells)
+        self._heights = np.resize(heights, math.ceil(cells / self._columns))
+        self._tops = _HEADING + np.cumsum([0, *(_TOP + self._heights + _BOTTOM)])
         self._used = 0
-        rows = math.ceil(cells / self._columns)
-        self.figure = Figure(figsize=(self._pitch[0] * self._columns, self._pitch[1] * rows + _HEADING))
+        self.figure: Figure = _NotebookFigure(figsize=(_CELL_INCHES * self._columns, self._tops[-1]))
         self.figure.suptitle(short(title, 50 * self._columns), y=1 - 0.1 / self.figure.get_figheight())
         self.figure.text(0.5, 0.03 / self.figure.get_figheight(), note, ha="center", va="bottom", fontsize=8)
+
+    def skip(self, cells: int) -> None:
+        self._used += cells
 
     def next_axes(self, title: str, inches: tuple[float, float] | None = None) -> Axes:
         """The next cell. `inches` is its height and width, where it is not to fill the cell."""
         height, width = inches or (PANEL_INCHES, PANEL_INCHES)
         row, column = divmod(self._used, self._columns)
         self._used += 1
-        left = _LEFT + self._pitch[0] * column + (PANEL_INCHES - width) / 2
-        top = _HEADING + _TOP + self._pitch[1] * row + (PANEL_INCHES - height) / 2
+        left = _LEFT + _CELL_INCHES * column + (PANEL_INCHES - width) / 2
+        top = self._tops[row] + _TOP + (self._heights[row] - height) / 2
         axes = axes_at(self.figure, left, top, width, height)
         axes.set_title(short(title, 56), fontsize=9, y=1, pad=30)
         axes.tick_params(labelsize=7)
@@ -93,6 +122,7 @@ class Sheet:
             )
             scale = PANEL_INCHES / (span_mm or max(height, width))
             inches = height * scale, width * scale
+        is_low = self._heights[self._used // self._columns] < PANEL_INCHES
         axes = self.next_axes(panel.title, inches)
         drawn = axes.imshow(
             panel.image,
@@ -104,6 +134,8 @@ class Sheet:
         )
         _rule(axes, down, "y", inches[0])
         _rule(axes, across, "x", inches[1])
+        if is_low:  # it has no room for a key, and shares that of the panel above
+            return axes
         beyond = 1 + ((PANEL_INCHES - inches[1]) / 2 + (0.55 if down.coordinate else 0.1)) / inches[1]
         if panel.colours:
             keys = [Patch(color=tuple(colour)) for _, colour in panel.colours]
@@ -185,8 +217,18 @@ def check_picture(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike]
 
 def save_picture(figure: Figure, path: PathLike, *, overwrite: bool, inputs: Sequence[PathLike] = ()) -> None:
     check_picture(path, overwrite=overwrite, inputs=inputs)
-    for text in figure.findobj(Text):  # names come from users' files, and $ in them is not a formula
+    with atomic_output(path, overwrite=overwrite, inputs=inputs) as temporary:
+        _render(with_plain_text(figure), temporary, dpi=_DOTS_PER_INCH)
+
+
+def with_plain_text(figure: Figure) -> Figure:
+    """Names come from users' files, and $ in them is not a formula."""
+    for text in figure.findobj(Text):
         text.set(parse_math=False, usetex=False)
-    with atomic_output(path, overwrite=overwrite, inputs=inputs) as temporary, warnings.catch_warnings():
+    return figure
+
+
+def _render(figure: Figure, target: Path | io.BytesIO, **options: Any) -> None:
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(temporary, dpi=_DOTS_PER_INCH)
+        figure.savefig(target, **options)

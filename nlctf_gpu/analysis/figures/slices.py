@@ -13,7 +13,7 @@ from ...support.arrays import to_numpy
 from ...support.wording import MOST_LISTED
 from ..circles import Circle
 from ..decomposition import colour_rendering, display_peaks, material_colours
-from .sheet import Panel, Ruler, Sheet, Window, image_rulers, short
+from .sheet import Panel, Ruler, Sheet, Window, columns_for, image_rulers, short
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,20 @@ def slice_figure(
     title: str,
     circles: Sequence[Circle] = (),
     spectra: Spectra | None = None,
+    below: Sequence[Panel] = (),
 ) -> Figure:
-    sheet = Sheet(len(panels) + (spectra is not None), title)
+    """The panels `below` start a new row, so that each is in the column of the panel that it belongs to."""
+    cells = len(panels) + (spectra is not None)
+    columns = columns_for(cells)
+    spare = -cells % columns
+    sheet = Sheet(cells + spare + len(below), title, columns)
     for panel in panels:
         outline(sheet.draw(panel, *rulers), circles)
     if spectra is not None:
         plot_spectra(sheet, spectra)
+    sheet.skip(spare)
+    for panel in below:
+        outline(sheet.draw(panel, *rulers), circles)
     return sheet.figure
 
 

@@ -1,18 +1,27 @@
 """Three orthogonal planes of a volume, to one scale."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...datatypes.result import Reconstruction
 from ...support.arrays import to_numpy
 from ..circles import Circle
-from .sheet import Panel, Ruler, Sheet, automatic_window, image_rulers, short
+from .sheet import PANEL_INCHES, Panel, Ruler, Sheet, automatic_window, image_rulers, short
 from .slices import Spectra, outline, plot_spectra
 
 _MARK = 0.04  # of a panel's side
+_THIN, _SLIVER = 1 / 3, 1 / 16  # a volume's height over its width
+_MOST_COLUMNS = 4
+
+
+def is_sliver(height_mm: float, width_mm: float) -> bool:
+    """Whether its upright planes would be too low to show anything."""
+    return height_mm < _SLIVER * width_mm
 
 
 def planes_figure(
@@ -24,18 +33,29 @@ def planes_figure(
     circles: Sequence[Circle] = (),
     spectra: Spectra | None = None,
 ) -> Figure:
-    """Each strip holds the planes through the `point` (slice, row, column) that are normal to those axes."""
+    """Each strip holds the planes through the `point` (slice, row, column) that are normal to those axes.
+
+    It is a row of panels or, for a thin volume, a column whose upright planes take only their own height.
+    """
     shape = len(strips[0][1].image), *strips[0][0].image.shape[:2]
     rulers = height, *image_rulers(shape[1:], pixel_mm)
     span_mm = max(count * abs(ruler.step_mm) for count, ruler in zip(shape, rulers, strict=True))
-    sheet = Sheet(3 * len(strips) + (spectra is not None), title, columns=3)
-    for strip in strips:
-        for normal, panel in enumerate(strip):
-            down, across = (axis for axis in range(3) if axis != normal)
-            named = replace(panel, title=f"{short(panel.title)}: {rulers[normal].counts} {point[normal]}")
-            axes = sheet.draw(named, rulers[down], rulers[across], span_mm)
-            _mark(axes, point[down], point[across])
-            outline(axes, () if normal else circles)
+    cells = [(strip, normal) for strip in range(len(strips)) for normal in range(3)]
+    columns, heights = 3, [PANEL_INCHES]
+    if (share := shape[0] * height.step_mm / span_mm) < _THIN:
+        bands = math.ceil(len(strips) / _MOST_COLUMNS)
+        columns, heights = math.ceil(len(strips) / bands), [PANEL_INCHES, *[share * PANEL_INCHES] * 2]
+        cells = [(band * columns + i, n) for band, n, i in np.ndindex(bands, 3, columns)]
+    sheet = Sheet(len(cells) + (spectra is not None), title, columns, heights=heights)
+    for strip, normal in cells:
+        if strip >= len(strips):
+            sheet.skip(1)
+            continue
+        panel, (down, across) = strips[strip][normal], (axis for axis in range(3) if axis != normal)
+        named = replace(panel, title=f"{short(panel.title)}: {rulers[normal].counts} {point[normal]}")
+        axes = sheet.draw(named, rulers[down], rulers[across], span_mm)
+        _mark(axes, point[down], point[across])
+        outline(axes, () if normal else circles)
     if spectra is not None:
         plot_spectra(sheet, spectra)
     return sheet.figure
