@@ -186,5 +186,6 @@ def _have_run_out(sinogram: np.ndarray, shadows: np.ndarray, noise: NoiseModel) 
     if np.mean(below < 1e-3) > 0.2:
         return True
     leaps = abs(np.roll(sinogram, 1, axis=-2)[:, shadows] * noise.growth - readings)
-    is_gentle = (leaps > 0.01) & (leaps < _CHANCE * noise.levels[:, None] * noise.growth)
+    least_leap = np.maximum(np.log(1 + 1 / _STARVED_COUNTS), _CHANCE * noise.levels[:, None] * noise.growth)
+    is_gentle = (leaps > 0.01) & (leaps < least_leap)
     return bool(np.median(below) < np.log(2 * _STARVED_COUNTS + 1) and is_gentle.mean() < 0.4)
