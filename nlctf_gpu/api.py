@@ -2,6 +2,7 @@
 
 import logging
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
@@ -163,7 +164,8 @@ def solve(
     engine: Engine, scan: Scan, progress: bool, callback: Callable[[Iteration], object] | None = None
 ) -> Reconstruction:
     """Every part of a scan that is in memory, put together where the sinogram is."""
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings(action="ignore"):  # in a notebook, it would complain of missing widgets
+        from tqdm.auto import tqdm
 
     plan, label = engine.plan(scan.slices, scan.channels), f"{engine.settings.method} on {engine.device.name}"
     statistics = engine.prepare(partial(slice_of, scan), scan.slices or 1, scan.channels)
