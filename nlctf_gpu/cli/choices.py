@@ -139,13 +139,18 @@ def _parse_option(text: str) -> tuple[str, object]:
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise InputError(f"--option takes NAME=VALUE, not {text!r}")
+    return normal_key(name), parse_value(value)
+
+
+def parse_value(text: str) -> object:
+    """A number, true or false, or else the text itself."""
     try:
-        return normal_key(name), tomllib.loads(f"value = {value.lower()}")["value"]
+        return tomllib.loads(f"value = {text.lower()}")["value"]
     except tomllib.TOMLDecodeError:
         try:
-            return normal_key(name), float(value)  # TOML has no .5
+            return float(text)  # TOML has no .5
         except ValueError:
-            return normal_key(name), value
+            return text
 
 
 def parse_size(size: object) -> object:

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from . import choices
+from ..errors import InputError
+from . import choices, quick_looks
 from .outputs import report_written
 from .stopping import stoppable
 
@@ -29,6 +30,18 @@ def reconstruct(
     projector: choices.Projector = None,
     corrections: choices.Corrections = None,
     check: choices.Check = None,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Bin the scan for a result in seconds, and draw that.")
+    ] = False,
+    trials: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--try",
+            metavar="NAME=A,B,...",
+            help="Only draw the middle slice, for each value of a setting, an option or the geometry: "
+            "strength=0.5,1,2 or axis_column=126:0.5:129.",
+        ),
+    ] = None,
     config: choices.Config = None,
     checkpoint_seconds: choices.CheckpointSeconds = None,
     resume: Annotated[
@@ -39,22 +52,38 @@ def reconstruct(
     ] = False,
 ) -> None:
     """Reconstruct every channel and slice of a scan in 1/cm, or maps of its materials."""
-    with stoppable():
-        from ..files.maps import MapsReader, open_images
-        from ..files.summary import describe_fit
-        from ..files.text import printable
-        from ..jobs.runs import run_here, single_job
+    from ..files.text import printable
 
-        chosen = choices.choose(context.params)
-        job = single_job(scan, output, chosen.request)
-        run_here(job, chosen.device)
-    if job.status == "skipped":
-        print(f"{printable(output)} is up to date")
+    chosen = choices.choose(context.params)
+    if (preview or trials) and resume:
+        raise InputError("--preview and --try save no work, so there is none to --resume: leave it out")
+    if trials:
+        if len(trials) > 1 or check:
+            raise InputError("--try varies one setting, and shows no spread: give it once, without --check")
+        quick_looks.try_values(scan, output, chosen, trials[0], binned=preview)
+    elif preview:
+        _report(output, quick_looks.preview(scan, output, chosen))
     else:
-        with open_images(output) as reader:
-            estimates = (reader.metadata if isinstance(reader, MapsReader) else reader.record)["estimates"]
-        for name, text in describe_fit(estimates).items():
-            print(f"{name}: {text}")
-        if "model" in estimates:
-            print(f"concentrations: by {estimates['model']}")
-        report_written(output)
+        with stoppable():
+            from ..jobs.runs import run_here, single_job
+
+            job = single_job(scan, output, chosen.request)
+            run_here(job, chosen.device)
+        if job.status == "skipped":
+            print(f"{printable(output)} is up to date")
+        else:
+            _report(output)
+
+
+def _report(output: Path, picture: Path | None = None) -> None:
+    from ..files.maps import MapsReader, open_images
+    from ..files.summary import describe_fit, describe_spread
+
+    with open_images(output) as reader:
+        estimates = (reader.metadata if isinstance(reader, MapsReader) else reader.record)["estimates"]
+        lines = describe_fit(estimates) | describe_spread(reader.spread)
+    for name, text in lines.items():
+        print(f"{name}: {text}")
+    if "model" in estimates:
+        print(f"concentrations: by {estimates['model']}")
+    report_written(output, picture)

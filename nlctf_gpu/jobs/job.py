@@ -59,7 +59,7 @@ class Job:
         self.work = WorkFolder(output)
         self.status: Status = "unfinished"
         self.error: Exception | None = None
-        self.inputs = [scan, *filter(None, [request.config, request.calibration_file])]
+        self.inputs = [scan, *request.other_inputs]
         self.slices = self.found_slices = self.working_bytes = self._parts = 0
         self._seconds, self._reason = 0.0, ""
         try:

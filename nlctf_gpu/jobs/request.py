@@ -32,6 +32,11 @@ class Request:
         resolve_grid(ParallelBeam(1.0, 2, np.array([0.0, 90.0])), self.settings.size, self.settings.pixel_mm)
 
     @property
+    def other_inputs(self) -> list[Path]:
+        """Beside the scans."""
+        return list(filter(None, [self.config, self.calibration_file]))
+
+    @property
     def starts_afresh(self) -> bool:
         return self.overwrite and not self.resume
 

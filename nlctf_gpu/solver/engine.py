@@ -65,14 +65,19 @@ class Engine:
 
     def plan(self, rows: int | None, channels: int) -> Plan:
         """The parts of a scan with this leading axis, each of which fits in the device's memory."""
+        plan = Plan(self._geometry, rows, channels, self.settings, self.device.total_bytes())
+        plan.warn_of_unseen_slices()
+        self.require_room(plan, plan.largest_slab())
+        return plan
+
+    def require_room(self, plan: Plan, slab: Slab | None) -> None:
+        """Refuse a slab, or a slice, that is too large for the method or for the device's memory."""
+        channels = plan.channels
         if channels > (most := self._method_type.most_channels):
             raise InputError(
                 f"{self.settings.method} takes at most {most} channels, and the scan has {channels}: use "
                 f"nlctf or fbp, or sum the channels into wider bins at import"
             )
-        plan = Plan(self._geometry, rows, channels, self.settings, self.device.total_bytes())
-        plan.warn_of_unseen_slices()
-        slab = plan.largest_slab()
         shape = self.grid.shape if slab is None else slab.grid.shape
         image = f"{channels} channels of {' x '.join(map(str, shape))} pixels"
         remedy = "lower size (--size)"
@@ -87,7 +92,6 @@ class Engine:
                 f"{self.settings.method} on {image} needs about {size_text(needed)} of memory, and "
                 f"{self.device.name} has {size_text(free)} free: {remedy}, or use fewer channels"
             )
-        return plan
 
     def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
         """The checks of a scan, and what all its parts share. A cone's `slices` are its rows."""

@@ -55,19 +55,22 @@ def checked(solve: Solve, scan: Scan, slab: Slab | None, progress: Report) -> Re
 
 
 def split_views(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-    """Every other view along the source's path, and the rest. Repeats of an angle go to both halves.
+    order = views_along_the_path(scan.geometry, scan.valid)
+    return np.sort(order[::2]), np.sort(order[1::2])
 
-    Views that lack the same channels are dealt out among themselves. Else, where the tube's voltage switches
-    from view to view, each half would lose a channel.
+
+def views_along_the_path(geometry: Geometry, valid: np.ndarray | None) -> np.ndarray:
+    """An order in which every k-th view is a fair sample: by height and angle, with repeats side by side.
+
+    Views that lack the same channels come together. Else, where the tube's voltage switches from view to
+    view, a sample would lose a channel.
     """
-    geometry = scan.geometry
     heights_mm = source_heights_mm(geometry) if isinstance(geometry, ConeBeam) else np.zeros(geometry.views)
     keys = [np.round(geometry.angles_deg % 360, 6) % 360, heights_mm]
-    if scan.valid is not None:
-        is_seen = np.atleast_2d(np.array(scan.valid, ndmin=4, copy=False).any(axis=(0, 3)))
+    if valid is not None:
+        is_seen = np.atleast_2d(np.array(valid, ndmin=4, copy=False).any(axis=(0, 3)))
         keys += list(np.broadcast_to(is_seen, (len(is_seen), geometry.views)))
-    order = np.lexsort(keys)
-    return np.sort(order[::2]), np.sort(order[1::2])
+    return np.lexsort(keys)
 
 
 def _in_views(scan: Scan, views: np.ndarray) -> Scan:

@@ -3,7 +3,7 @@
 from ...support.wording import channel_labels
 from .calibration import calibration_figure
 from .comparison import Strip, channel_strips, comparison_figure, strip_channels
-from .sheet import Window, automatic_window, check_picture, save_picture
+from .sheet import Window, automatic_window, check_picture, is_picture, save_picture
 from .slices import maps_figure
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "channel_strips",
     "check_picture",
     "comparison_figure",
+    "is_picture",
     "maps_figure",
     "save_picture",
     "strip_channels",

@@ -207,8 +207,12 @@ def short(text: str, limit: int = 36) -> str:
     return text if len(text) <= limit else "..." + text[3 - limit :]
 
 
+def is_picture(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in _SUFFIXES
+
+
 def check_picture(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
-    if Path(path).suffix.lower() not in _SUFFIXES:
+    if not is_picture(path):
         raise InputError(
             f"cannot write the picture {path}: its name must end in one of {', '.join(_SUFFIXES)}"
         )

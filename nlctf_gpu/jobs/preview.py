@@ -1,0 +1,109 @@
+"""`--preview`: the scan and the settings, binned until a result takes seconds."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..datatypes.coverage import views_of_the_axis
+from ..datatypes.geometry import ConeBeam, Geometry, ray_spacing_mm, row_spacing_mm, with_views
+from ..datatypes.scan import Scan
+from ..files.scans import ScanReader
+from ..solver.halves import views_along_the_path
+from ..solver.plan import Plan
+from ..solver.settings import Settings
+
+_MOST_VOXELS = 2**19
+_FEWEST_PIXELS = 32  # across an image, or along the detector
+_VIEWS_AN_ELEMENT = 1.5  # about pi / 2, beyond which views add only dose
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """How many `pixels` of a side, `elements` and `rows` (or slices) become one, and which `views` stay."""
+
+    pixels: int
+    elements: int
+    rows: int
+    views: np.ndarray
+
+    def record(self) -> dict[str, int]:
+        return {"pixels": self.pixels, "elements": self.elements, "rows": self.rows, "views": len(self.views)}
+
+    def settings(self, settings: Settings, plan: Plan) -> Settings:
+        """For the same field of view as `plan`, which is the full run's."""
+        grid, is_cone = plan.grid, isinstance(plan.geometry, ConeBeam)
+        rows, columns = (math.ceil(side / self.pixels) for side in (grid.rows, grid.columns))
+        changes: dict[str, Any] = {"size": (rows, columns), "slab_slices": None}
+        if settings.pixel_mm is not None:
+            changes["pixel_mm"] = settings.pixel_mm * max(grid.rows, grid.columns) / max(rows, columns)
+        if is_cone:
+            changes["slices"] = math.ceil(grid.depth / self.pixels)
+            changes["slice_mm"] = grid.slice_mm * grid.depth / changes["slices"]
+        elif settings.slice_mm is not None:
+            changes["slice_mm"] = settings.slice_mm * self.rows
+        return replace(settings, **changes)
+
+    def geometry(self, geometry: Geometry) -> Geometry:
+        """The last elements and rows, which fill no bin, are left out."""
+        detectors, spare = divmod(geometry.detectors, self.elements)
+        changes: dict[str, Any] = {
+            "detectors": detectors,
+            "detector_pitch_mm": geometry.detector_pitch_mm * self.elements,
+            "detector_offset_mm": geometry.detector_offset_mm - spare / 2 * geometry.detector_pitch_mm,
+        }
+        if isinstance(geometry, ConeBeam):
+            changes["rows"], spare = divmod(geometry.rows, self.rows)
+            changes["row_pitch_mm"] = geometry.row_pitch_mm * self.rows
+            changes["row_offset_mm"] = geometry.row_offset_mm - spare / 2 * geometry.row_pitch_mm
+        return replace(with_views(geometry, self.views), **changes)
+
+    def read(self, reader: ScanReader) -> Scan:
+        """It holds only one bin's rows of the full scan at a time. A bin is the mean of its valid rays."""
+        means, counts = [], []
+        for first in range(0, (reader.slices or 1) // self.rows * self.rows, self.rows):
+            part = (
+                reader.read() if reader.slices is None else reader.read_part(slice(first, first + self.rows))
+            )
+            valid = np.broadcast_to(True if part.valid is None else part.valid, part.sinogram.shape)
+            counts.append(self._sums(valid))
+            means.append(self._sums(np.where(valid, part.sinogram, 0)) / np.maximum(counts[-1], 1))
+        sinogram, valid = np.array(means), np.array(counts) > 0
+        if reader.slices is None:
+            sinogram, valid = sinogram[0], valid[0]
+        return replace(
+            part,
+            sinogram=sinogram,
+            geometry=self.geometry(reader.geometry),
+            valid=None if valid.all() else valid,
+            photons=None if part.photons is None else part.photons * self.elements * self.rows,
+            metadata=part.metadata | {"preview": self.record()},
+        )
+
+    def _sums(self, rays: np.ndarray) -> np.ndarray:
+        rows = rays.reshape(-1, *rays.shape[-3:])[:, :, self.views].sum(axis=0, dtype=np.float32)
+        whole = rows[..., : rows.shape[-1] // self.elements * self.elements]
+        return whole.reshape(*rows.shape[:-1], -1, self.elements).sum(axis=-1)
+
+
+def binning_for(reader: ScanReader, plan: Plan) -> Binning:
+    """At least by two, and more until the result is small. The rays stay at least as fine as its pixels."""
+    geometry, grid = reader.geometry, plan.grid
+    pixels = 2
+    while math.prod(math.ceil(side / pixels) for side in grid.shape) > _MOST_VOXELS:
+        pixels += 1
+    pixels = _within(pixels, max(grid.rows, grid.columns) // _FEWEST_PIXELS)
+    # The default pixel of a fan is a little narrower than the rays are apart.
+    elements = round(pixels * grid.pixel_mm / ray_spacing_mm(geometry))
+    elements = _within(elements, geometry.detectors // _FEWEST_PIXELS)
+    rows, seen = pixels, float(geometry.views)
+    if isinstance(geometry, ConeBeam):
+        rows, seen = round(pixels * grid.slice_mm / row_spacing_mm(geometry)), views_of_the_axis(geometry)
+    step = max(int(seen / (_VIEWS_AN_ELEMENT * (geometry.detectors // elements))), 1)
+    order = views_along_the_path(geometry, reader.read_slice((reader.slices or 1) // 2).valid)
+    return Binning(pixels, elements, _within(rows, (reader.slices or 1) // 2), np.sort(order[::step]))
+
+
+def _within(factor: int, most: int) -> int:
+    return max(min(factor, most), 1)
