@@ -58,6 +58,8 @@ class Engine:
         projector = settings.projector
         if projector == "auto" and getattr(settings.options, "subsets", 1) > 1:
             projector = "builtin"  # it takes the subsets anyway, and the record should name it
+        if is_direct:
+            projector = "builtin"  # FBP calls no ASTRA, so it neither checks nor records it
         require_working_kernels(device)
         require_working_projector(device, geometry, projector)
         self._geometry, self._projector = geometry, projector

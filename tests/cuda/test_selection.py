@@ -127,12 +127,14 @@ def test_the_cpu_still_serves_device_arrays_on_a_gpu_that_fails(unchecked_machin
 def test_a_wrong_astra_is_an_error_and_the_builtin_pair_still_serves(unchecked_machine, few_kernels):
     unchecked_machine.astra.is_idle = True
     volume, scan = np.ones((1, 8, 8)), nl.Scan(disc_sinogram(fan(12)), fan(12))
-    for use in (partial(nl.project, volume, fan()), partial(nl.reconstruct, scan, "fbp")):
+    for use in (partial(nl.project, volume, fan()), partial(nl.reconstruct, scan, "tv", iterations=1)):
         with pytest.raises(DeviceError, match=r'ASTRA fan forward is off .* projector="builtin"'):
             use()
         use(projector="builtin")
+    fbp = nl.reconstruct(scan, "fbp")
+    assert fbp.parameters["projector"] == "builtin" and "astra-toolbox" not in fbp.versions
     unchecked_machine.astra.is_idle = False
-    assert nl.reconstruct(scan, "fbp").parameters["projector"] == "astra"
+    assert nl.reconstruct(scan, "tv", iterations=1).parameters["projector"] == "astra"
 
 
 @pytest.mark.slow
