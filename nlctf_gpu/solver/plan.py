@@ -112,6 +112,8 @@ class Plan:
         if is_cone or self.settings.slice_mm:
             record["slice_mm"] = self.grid.slice_mm
             positions = self.grid.slice_positions_mm[span.start : span.stop]
+        elif isinstance(imported_mm := result.metadata.get("slice_mm"), float) and 0 < imported_mm < math.inf:
+            positions = (np.array(span) - (self.slices - 1) / 2) * imported_mm
         if self.is_volume:
             record["slab_slices"] = self.thickness
         return with_arrays(

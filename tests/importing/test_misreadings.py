@@ -152,4 +152,5 @@ def test_a_stack_records_how_far_apart_its_slices_are(tmp_path, options, slice_m
     }
     frames = {"exchange/data": lab.radiographs(), "exchange/data_white": lab.FLAT}
     path = lab.write_hdf5(tmp_path / "a.h5", sizes | frames | {"exchange/theta": lab.GEOMETRY.angles_deg})
-    assert heard(path, **options)[0].metadata["slice_mm"] == slice_mm
+    result = nl.reconstruct(heard(path, **options)[0], "fbp")
+    np.testing.assert_allclose(np.diff(result.slice_positions_mm), slice_mm)
