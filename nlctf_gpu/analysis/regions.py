@@ -10,6 +10,7 @@ from ..datatypes.maps import MaterialMaps, checked_names
 from ..datatypes.result import Reconstruction
 from ..errors import InputError
 from ..files import PathLike
+from ..materials.attenuation import first_spellings
 from ..materials.uncertainty import error_of_mean
 from ..solver.spread import errors_of_means
 from ..support.arguments import non_negative_number
@@ -123,7 +124,11 @@ def known_regions(
     """The masks, the materials, and their (region, material) amounts, which must tell them apart."""
     if not isinstance(regions, Sequence) or not regions or not all(map(_has_content, regions)):
         raise InputError("regions must be a list of (mask, {material: amount}) pairs")
-    names = checked_names(dict.fromkeys(name for _, content in regions for name in content))
+    first = first_spellings(checked_names(dict.fromkeys(name for _, content in regions for name in content)))
+    for content in filter(None, (content for _, content in regions)):
+        checked_names([first[name] for name in content])
+    regions = [(mask, {first[name]: amount for name, amount in content.items()}) for mask, content in regions]
+    names = tuple(dict.fromkeys(first.values()))
     amounts = np.array(
         [[non_negative_number(held.get(n, 0), f"the amount of {n!r}") for n in names] for _, held in regions]
     )

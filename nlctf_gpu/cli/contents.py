@@ -7,8 +7,9 @@ import numpy as np
 
 from ..analysis.basis import FRACTION
 from ..analysis.circles import parse_circle
+from ..datatypes.maps import usual_spelling
 from ..errors import InputError
-from ..materials.attenuation import customary_unit
+from ..materials.attenuation import customary_unit, first_spellings
 
 _AMOUNT = re.compile(r"([^=]+?)\s*(?:=\s*(\d*\.?\d+(?:[eE][+-]?\d+)?)\s*([^\d\s.,=][^=]*)?)?")
 
@@ -26,7 +27,8 @@ def parse_regions(
             raise InputError(f"--region {text!r} must look like 320,135,25:water=1,I=30 or 80,90,10:bone")
         amounts = {}
         for name, amount, written in (part.groups() for part in parts if part):
-            unit = written or (customary_unit(name) if amount else FRACTION)
+            name = first_spellings([*units, name])[name]
+            unit = usual_spelling(written) if written else customary_unit(name) if amount else FRACTION
             if name in amounts or name[0].isdigit():
                 raise InputError(f"--region {text!r} must name each material once, with a point in decimals")
             if units.setdefault(name, unit) != unit:

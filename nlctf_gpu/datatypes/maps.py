@@ -1,5 +1,6 @@
 """Images of material concentration: the input of a simulation and the output of a decomposition."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -94,9 +95,15 @@ def maps_of_result(result: Reconstruction) -> MaterialMaps:
     )
 
 
+def usual_spelling(unit: str) -> str:
+    """Of a concentration such as mg/mL or g/cc. Any other unit stays as it is."""
+    found = re.fullmatch(r"(m?)[gG] */ *([mM][lL]|cc|cm\^?3|cm\u00b3)", str(unit).strip())
+    return f"{found[1]}g/ml" if found and unit not in GRAMS_PER_ML else unit
+
+
 def grams_per_ml(materials: Iterable[str], units: Iterable[str]) -> np.ndarray:
     """In one of each unit."""
-    for material, unit in zip(materials, units := tuple(units), strict=True):
+    for material, unit in zip(materials, units := tuple(map(usual_spelling, units)), strict=True):
         if unit not in GRAMS_PER_ML:
             raise InputError(f"{material!r} is in {unit!r}, but this needs g/ml or mg/ml")
     return np.array([GRAMS_PER_ML[unit] for unit in units])

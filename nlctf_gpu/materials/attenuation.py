@@ -1,7 +1,9 @@
 """Mass attenuation of tissues, elements and compounds, from the Elam tables in xraydb."""
 
 import difflib
+import re
 import warnings
+from collections.abc import Iterable
 from functools import cache
 from types import ModuleType
 
@@ -82,6 +84,18 @@ def element_density(material: str) -> float:
     if others:
         raise InputError(f"{material!r} is no element, so its density is unknown")
     return float(_xraydb().atomic_density(element))
+
+
+def first_spellings(names: Iterable[str]) -> dict[str, str]:
+    """For each name, the first that means the same: water for Water, and I for iodine, but not Co for CO."""
+    firsts: dict[str, str] = {}
+
+    def meaning(name: str) -> str:
+        plain = _plain_name(name)
+        is_formula = plain not in _FORMULAS and re.fullmatch(r"([A-Z][a-z]?|[\d().])+", name)
+        return name if is_formula else _element_symbols().get(plain, plain)
+
+    return {name: firsts.setdefault(meaning(name), name) for name in names}
 
 
 def customary_unit(material: str) -> str:

@@ -7,6 +7,8 @@ import pytest
 
 import nlctf_gpu as nl
 from benchmarks.materials import error_ratios
+from nlctf_gpu.analysis.regions import known_regions
+from nlctf_gpu.cli.contents import parse_regions
 from tests.commands import nlctf
 
 VALUES = np.arange(2 * 2 * 6 * 6.0).reshape(2, 2, 6, 6)
@@ -87,3 +89,11 @@ def test_the_command_keeps_units_and_slice_positions(tmp_path):
 def test_bad_requests_are_refused(call, message):
     with pytest.raises(nl.InputError, match=message):
         call()
+
+
+def test_other_spellings_of_a_material_or_a_unit_are_the_same():
+    texts = ["2,2,1:water=1,I=5mg/mL", "5,5,1:Water=1g/cc,iodine=20"]
+    regions, units = parse_regions(texts, (8, 8))
+    assert units == {"water": "g/ml", "I": "mg/ml"} and regions[1][1] == {"water": 1, "I": 20}
+    contents = [{"water": 1}, {"Water": 1, "Co": 2}, {"CO": 1}]
+    assert known_regions([(regions[0][0], content) for content in contents])[1] == ("water", "Co", "CO")
