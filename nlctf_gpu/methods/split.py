@@ -50,7 +50,9 @@ class SplitMethod(Method[OptionsT]):
 
     def step(self, state: State, iteration: int) -> dict[str, float]:
         rho, feedback = self.rho(iteration), state["feedback"]
-        self.fit.step(state, state["clean"] - feedback, rho * self.certainty, rho, self.fit_steps)
+        self.fit.step(
+            state, state["clean"] - feedback, rho * self.certainty, rho, self.fit_steps, guarded=True
+        )
         noisy = state["image"] + feedback
         with self.device.stage(self.stage):
             clean = self.denoise(

@@ -10,6 +10,7 @@ from .line_search import Line
 from .rays import LinearRays, Rays, RayWeights
 
 _LEAST_CERTAINTY = 0.02  # of the typical pixel's
+_REDUCTION, _MOST_STEPS = 0.7, 8  # of the residual, by a guarded step
 _SEARCH = ("image", "descent", "direction", "response")
 
 
@@ -59,22 +60,41 @@ class WeightedFit:
         nothing = self.device.xp.zeros_like(image)
         return {"image": image, "descent": descent, "direction": nothing, "response": nothing}
 
-    def step(self, state: State, target: Array, rho: float | Array, typical_rho: float, steps: int) -> None:
-        """`rho` is a number or a plane, and `typical_rho` is its value where the certainty is 1."""
+    def step(
+        self,
+        state: State,
+        target: Array,
+        rho: float | Array,
+        typical_rho: float,
+        steps: int,
+        guarded: bool = False,
+    ) -> None:
+        """`rho` is a number or a plane, and `typical_rho` is its value where the certainty is 1.
+
+        With few views or very uneven weights, a step overshoots where H'WH is far above the preconditioner's
+        guess, and ADMM diverges. A `guarded` fit goes on until its residual has fallen. It waits for the
+        device to see that.
+        """
         device, projector = self.device, self.projector
         with device.stage("data"):
             point = {name: device.asarray(state[name]) for name in _SEARCH}
             plane = device.xp.full(target.shape[1:], rho, np.float32) if isinstance(rho, float | int) else rho
             line = Line(device, self.rays.couples_planes, **point, target=device.asarray(target), rho=plane)
             # Only the target differs from the call before, so its last direction is searched again for free.
-            for turn in range(steps + 1):
-                sums = line.sums(line.direction)
-                residual = line.advance(sums)
-                if turn < steps:
-                    guess = device.asarray(self._preconditioned(residual, rho, typical_rho))
-                    line.direction = line.turned(sums, guess)
-                    line.response = projector.back(self.rays.response(projector.forward(line.direction)))
+            residual = line.advance(sums := line.sums(line.direction))
+            enough = _REDUCTION**2 * self._squares(residual) if guarded else None
+            for taken in range(1, max(steps, _MOST_STEPS) + 1):
+                guess = device.asarray(self._preconditioned(residual, rho, typical_rho))
+                line.direction = line.turned(sums, guess)
+                line.response = projector.back(self.rays.response(projector.forward(line.direction)))
+                residual = line.advance(sums := line.sums(line.direction))
+                if taken >= steps and (enough is None or bool((self._squares(residual) <= enough).all())):
+                    break
             state.update({name: getattr(line, name) for name in _SEARCH})
+
+    def _squares(self, residual: Array) -> Array:
+        """A sum for each plane that is a problem of its own."""
+        return (residual * residual).reshape(1 if self.rays.couples_planes else len(residual), -1).sum(axis=1)
 
     def _preconditioned(self, residual: Array, rho: float | Array, typical_rho: float) -> Array:
         if self._scaled_for is not rho:
