@@ -44,3 +44,10 @@ def disc_image(size, pixel_mm, discs=BODY):
 def noisy(sinogram, photons, seed=0):
     counts = np.random.default_rng(seed).poisson(photons * np.exp(-sinogram))
     return -np.log((counts + 0.5) / photons)
+
+
+def crowd(geometry, count=300):
+    """A disc full of small ones, of which a view shares little with the next."""
+    random = np.random.default_rng(2)
+    places = 10 * np.sqrt(random.random(count)) * np.exp(2j * np.pi * random.random(count))
+    return disc_sinogram(geometry, [BODY[0], *((z.real, z.imag, 0.5, 0.15) for z in places)], 1)

@@ -2,9 +2,9 @@
 // Needs AXES: 2, or 3 for a volume.
 //
 // Its slope is the local RMS of the gradient over all channels. Its ripple is the local amplitude, in the first
-// channel, of a pattern that alternates from pixel to pixel, from fourth differences. Across slices that is
-// mostly the object's own, and does not count. Local means blurred by a binomial with a sigma of 1.4 pixels, and of
-// 0.7 slices. A difference that does not fit in the image is zero.
+// channel, of a pattern that alternates from pixel to pixel, from fourth differences. Both are within the slices:
+// a surface that lies in one would otherwise keep its noise, as pores. Local means blurred by a binomial with a
+// sigma of 1.4 pixels, and of 0.7 slices. A difference that does not fit in the image is zero.
 #include "common.h"
 
 constexpr int TILE_ROWS = 32, TILE_COLUMNS = 64, REACH = 4, SLICE_REACH = AXES > 2;
@@ -24,12 +24,12 @@ INLINE Pack blurred(const float* first, int step) {
 
 // The settings from `flat` on are those of `AdaptiveTv` in edges.py.
 KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels, int slices, int rows, int columns,
-                    float slice_ratio, float flat, float sharp, float edge, float ringing, float ripple_of_edge,
+                    float flat, float sharp, float edge, float ringing, float ripple_of_edge,
                     float ripple_of_noise, float* weights) {
     TEAM_MEMORY(Tile, tile, 0);
     const long long plane = (long long)slices * rows * columns;
     const int down = divide_up(rows, TILE_ROWS);
-    const int steps[] = {1, columns, rows * columns}, sides[] = {columns, rows, slices};
+    const int steps[] = {1, columns}, sides[] = {columns, rows};
 
     FOR_TASKS(task) {
         const int slice = task % slices, top = task / slices % down * TILE_ROWS, left = task / slices / down * TILE_COLUMNS;
@@ -40,8 +40,8 @@ KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels,
                 if (z < 0 || z >= slices || y < 0 || y >= rows) continue;
                 const float share = !SLICE_REACH ? 1.0f : z == slice ? 0.5f : 0.25f;
                 const long long pixel = ((long long)z * rows + y) * columns + x;
-                const IntPack places[] = {lane_indices(x), IntPack{} + y, IntPack{} + z};
-                UNROLL for (int axis = 0; axis < AXES; ++axis) {
+                const IntPack places[] = {lane_indices(x), IntPack{} + y};
+                UNROLL for (int axis = 0; axis < 2; ++axis) {
                     const auto at = [&](int channel, int offset) {
                         return load_inside(image, channel * plane + pixel + offset * steps[axis], channels * plane);
                     };
@@ -55,8 +55,8 @@ KERNEL edge_weights(TASKS, const float* image, const float* noise, int channels,
                         squares += rise * rise;
                     }
                     const Pack fourth = (at(0, -2) + at(0, 2)) - 4.0f * (at(0, -1) + at(0, 1)) + 6.0f * at(0, 0);
-                    slope += (axis < 2 ? share : share * slice_ratio * slice_ratio) * where_it_fits(1, squares);
-                    if (axis < 2) ripple += share * where_it_fits(2, fourth * fourth);
+                    slope += share * where_it_fits(1, squares);
+                    ripple += share * where_it_fits(2, fourth * fourth);
                 }
             }
             store(&tile.energies[SLOPE][line][pack * LANES], slope);

@@ -85,18 +85,23 @@ KERNEL tv_step(TASKS, const float* image, const float* radii, int channels, int 
             };
             const Pack radius = load_inside(radii, line.in_image + column, image_plane(l));
             Square clip = {};
-            Pack squares = {};
-            if (COUPLING == JOINT) for_moved([&](long long, Vector moved) { squares += squared_length(moved); });
+            Pack within = {}, across = {};
+            if (COUPLING == JOINT) {
+                for_moved([&](long long, Vector moved) {
+                    for_axes([&](int axis) { (axis < 2 ? within : across) += moved.at[axis] * moved.at[axis]; });
+                });
+            }
             if (COUPLING == NUCLEAR) {
                 for_moved([&](long long, Vector moved) {
                     for_axes([&](int a) { for_axes([&](int b) { clip.at[a][b] += moved.at[a] * moved.at[b]; }); });
                 });
                 clip = clip_singular_values(clip, radius);
             }
-            const Pack joint_share = fit_into_ball(squares, radius);
+            const Pack share_within = fit_into_ball(within, radius), share_across = fit_into_ball(across, radius);
             for_moved([&](long long i, Vector moved) {
-                const Pack share = COUPLING == SEPARATE ? fit_into_ball(squared_length(moved), radius) : joint_share;
+                const Pack own_share = fit_into_ball(squared_length(moved), radius);
                 for_axes([&](int axis) {
+                    const Pack share = COUPLING == SEPARATE ? own_share : axis < 2 ? share_within : share_across;
                     Pack value = COUPLING == NUCLEAR ? Pack{} : share * moved.at[axis];
                     if (COUPLING == NUCLEAR) for_axes([&](int other) { value += clip.at[axis][other] * moved.at[other]; });
                     const long long at = i + axis * axis_step;

@@ -35,7 +35,7 @@ def tv_sample(device: Device, sizes: Sizes) -> np.ndarray:
     random, removed = np.random.default_rng(10), []
     for shape in (5, 19), (3, 9, 5):
         image = denoised = device.asarray(random.standard_normal((sizes.channels, *shape)))
-        for coupling, steps in (Coupling.NUCLEAR, 3), (Coupling.SEPARATE, 1):
+        for coupling, steps in (Coupling.NUCLEAR, 3), (Coupling.SEPARATE, 1), (Coupling.JOINT, 1):
             dual = zero_dual(device, image.shape)
             denoised = denoise_tv(
                 device, denoised, 0.3, dual, coupling=coupling, steps=steps, slice_ratio=_SLICE_RATIO
@@ -48,19 +48,19 @@ def weights_answer(device: Device, sizes: Sizes) -> Pair:
     """A slope of 3 that alternates by 5 from pixel to pixel, away from the border. The noise is 2."""
     tv, computed = AdaptiveTv(4.0, 1.0, 1.5, ringing=0.5, ripple_of_edge=1 / 3, ripple_of_noise=1.0), []
     y, x = np.indices((13, 13))
-    z, down, _ = np.indices((7, 13, 13))
-    for ramp, zigzag in (3 * y, 5 * (-1) ** x), (3 / _SLICE_RATIO * z, 5 * (-1) ** down):
+    z, down, across = np.indices((7, 13, 13))
+    for ramp, zigzag in (3 * y, 5 * (-1) ** x), (3 * across + z, 5 * (-1) ** down):
         image = device.asarray(np.stack([zigzag, ramp]))
-        weights = to_numpy(edge_weights(device, image, plane(device, image, 2.0), tv, _SLICE_RATIO))
+        weights = to_numpy(edge_weights(device, image, plane(device, image, 2.0), tv))
         computed.append(weights.flat[weights.size // 2])
     return np.array(computed), np.full(2, 2 * (1 + 3 / 2) + 0.5 * (5 - 1 - 2))
 
 
 def weights_sample(device: Device, sizes: Sizes) -> np.ndarray:
     """The image has more than one tile."""
-    random, tv = np.random.default_rng(11), AdaptiveTv(2.0, 0.15, 3.0)
+    random, tv = np.random.default_rng(11), AdaptiveTv(2.0, 0.15, 3.0, ringing=0.3)
     images = [device.asarray(random.standard_normal((sizes.channels, *s))) for s in ((35, 67), (5, 6, 7))]
-    return joined([edge_weights(device, each, plane(device, each, 0.3), tv, _SLICE_RATIO) for each in images])
+    return joined([edge_weights(device, each, plane(device, each, 0.3), tv) for each in images])
 
 
 def sharpening_answer(device: Device, sizes: Sizes) -> Pair:

@@ -109,6 +109,12 @@ def describe_fit(estimates: Mapping[str, Any]) -> dict[str, str]:
         lines["starved rays"] = (
             f"{found['starved_rays']} were left out; the values inside whatever stopped them are too low"
         )
+    if "few_counts" in found:
+        lines["few counts"] = "would have made the image read low, which the fit allowed for"
+    if estimates.get("noise_confirmed", 1) < 1:
+        lines["noise"] = (
+            f"withheld views lowered its estimate to {estimates['noise_confirmed']:.2g} of the first"
+        )
     if "misfit" in estimates:
         lines["misfit"] = f"{estimates['misfit']:.2f} times the noise"
     if not estimates.get("settled", True):

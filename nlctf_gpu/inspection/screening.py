@@ -9,6 +9,7 @@ from ..datatypes.geometry import Geometry, ParallelBeam, ray_distances_mm, ray_s
 from ..raw import fill_masked
 from .air import air_levels
 from .noise import NoiseModel
+from .sampling import unshared_noise
 from .suspects import starved_rays, sudden_readings
 
 CORRECTIONS = ("air", "outliers", "gains")
@@ -41,9 +42,9 @@ def screen(
         if (starved := starved_rays(sinogram, noise)) is not None:
             filled = fill_masked(sinogram, ~starved)
         order = view_order(geometry)
-        if (
-            found := sudden_readings(filled[..., order, :], noise, element_reaches(geometry, order))
-        ) is not None:
+        ordered = filled[..., order, :]
+        usual = unshared_noise(ordered, geometry, noise)
+        if (found := sudden_readings(ordered, usual, element_reaches(geometry, order))) is not None:
             doubted = np.empty_like(found)
             doubted[..., order, :] = found
             filled = _bridged(filled, doubted, order)

@@ -1,7 +1,7 @@
 """What the slices of one scan share, so that a volume shows no banding: the noise and the spectral basis."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,11 +12,14 @@ from ..raw import fill_masked
 from ..support.arguments import MAX_PLANES
 from ..support.arrays import to_numpy
 from .gains import gain_spreads
-from .noise import HIGHEST_EXPONENT, NoiseModel, estimate_noise
+from .noise import NoiseModel, estimate_noise
+from .noise_bands import Rays
+from .sampling import streak_level
 from .screening import CORRECTIONS, Screener, screen, view_order
 
 _SAMPLED_SLICES = 5
 _BIN = 8
+AVERAGED_ROWS = 6  # the depth of a patch
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class ScanStatistics:
     """`channel_noise` is each channel's typical noise behind the object. The rows of `basis` are the
     principal components of the channels divided by it, strongest first; `components` stand above the noise.
     `gain_spreads` is how far the line integrals of each channel's elements are off.
+    `streaks` is their `streak_level`.
     """
 
     noise: NoiseModel
@@ -31,6 +35,7 @@ class ScanStatistics:
     basis: np.ndarray
     components: int
     gain_spreads: np.ndarray
+    streaks: float = 0.0
 
 
 def host_sinogram(scan: Scan) -> np.ndarray:
@@ -76,18 +81,34 @@ def sample_slices(read_slice: Callable[[int], Scan], slices: int) -> list[Scan]:
     return [scan for scan in scans if not masked_channels(scan)] or scans
 
 
+def mean_of_rows(read_row: Callable[[int], Scan], first: int) -> Scan:
+    """Of `AVERAGED_ROWS` rows. It shows the noise that a panel shares among them."""
+    rows = [read_row(row) for row in range(first, first + AVERAGED_ROWS)]
+    valid = None if all(row.valid is None for row in rows) else np.all(list(map(_mask_of, rows)), axis=0)
+    return replace(rows[0], sinogram=np.mean(list(map(host_sinogram, rows)), axis=0), valid=valid)
+
+
 def measure_statistics(
-    scans: Sequence[Scan], corrections: Collection[str] = CORRECTIONS, screener: Screener | None = None
+    scans: Sequence[Scan],
+    corrections: Collection[str] = CORRECTIONS,
+    screener: Screener | None = None,
+    row_means: Sequence[Scan] = (),
+    noise: NoiseModel | None = None,
 ) -> ScanStatistics:
-    """From some single slices of one scan. The faults that `corrections` will mend make no components."""
+    """From some single slices of one scan, and for a volume some of `mean_of_rows`.
+
+    The faults that `corrections` will mend make no components.
+    """
     order = view_order(scans[0].geometry)
     measured = [host_sinogram(scan) for scan in scans]
-    sinograms = _stacked(measured, order)
-    valid = None
-    if any(scan.valid is not None for scan in scans):
-        masks = (True if scan.valid is None else scan.valid for scan in scans)
-        valid = np.stack([np.broadcast_to(mask, sinograms.shape[1:])[:, order] for mask in masks])
-    noise = estimate_noise(sinograms, valid, scans[0].photons)
+    if noise is None:
+        means = None
+        if row_means:
+            readings = _stacked([host_sinogram(scan) for scan in row_means], order)
+            means = Rays(readings, _stacked_masks(row_means, order), AVERAGED_ROWS)
+        noise = estimate_noise(
+            _stacked(measured, order), _stacked_masks(scans, order), scans[0].photons, means
+        )
     filled = [
         (screener or screen)(sinogram, scan.geometry, noise, corrections).filled
         for scan, sinogram in zip(scans, measured, strict=True)
@@ -102,7 +123,7 @@ def measure_statistics(
     binned, count = block_means(sinograms)
     columns = binned.mean(axis=2, keepdims=True)
     rays, binned = binned, binned.reshape(len(binned), -1)
-    variances = noise.levels[:, None] ** 2 * np.exp(noise.growth * np.clip(binned, 0, HIGHEST_EXPONENT))
+    variances = noise.variances(binned)
     # The thicker a ray's path, the more pixels of the object it speaks for.
     relevance = np.abs(binned / noise.levels[:, None]).sum(axis=0) + 1e-30
     channel_noise = np.average(1 / variances, axis=1, weights=relevance) ** -0.5
@@ -120,12 +141,23 @@ def measure_statistics(
     crowding = len(basis) / trust.size  # noise alone reaches (1 + its root) squared, by Marchenko and Pastur
     chance = 0.3 + 3 * crowding**0.5 + 1.5 * crowding
     components = int((powers[::-1] > chance * (basis**2 @ noise_moments)).sum())
-    return ScanStatistics(noise, channel_noise, basis, min(max(components, 1), MAX_PLANES), spreads)
+    streaks = streak_level(sinograms, scans[0].geometry, noise)
+    return ScanStatistics(noise, channel_noise, basis, min(max(components, 1), MAX_PLANES), spreads, streaks)
 
 
 def _stacked(sinograms: list[np.ndarray], order: slice | np.ndarray) -> np.ndarray:
     """With their views in order. A single one is not copied."""
     return (sinograms[0][None] if len(sinograms) == 1 else np.stack(sinograms))[:, :, order]
+
+
+def _stacked_masks(scans: Sequence[Scan], order: slice | np.ndarray) -> np.ndarray | None:
+    if all(scan.valid is None for scan in scans):
+        return None
+    return _stacked([_mask_of(scan) for scan in scans], order)
+
+
+def _mask_of(scan: Scan) -> np.ndarray:
+    return np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
 
 
 def block_means(sinograms: np.ndarray) -> tuple[np.ndarray, int]:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, TypeAlias, TypeVar
 import numpy as np
 
 from ..devices.base import Device
+from ..inspection.sampling import has_few_views
 from ..inspection.statistics import ScanStatistics
 from ..projection.aperture import ApertureProjector
 from ..projection.base import Projector
@@ -52,6 +53,12 @@ class Problem:
         return self.statistics.channel_noise / self.system.centre_response**0.5
 
     @cached_property
+    def streaks(self) -> float:
+        """How far the streaks of too few views, or too small an arc, stand above the noise on this grid."""
+        streaks, system = self.statistics.streaks, self.system
+        return streaks if streaks and has_few_views(system.geometry, system.grid.pixel_mm) else 0.0
+
+    @cached_property
     def aperture_projector(self) -> Projector:
         return ApertureProjector(self.system.projector, self.statistics.noise.crosstalk)
 
@@ -76,8 +83,8 @@ class Method(ABC, Generic[OptionsT]):
     """A solver for one slice. All that `step` carries forward is in the state, so a run resumes exactly."""
 
     options_type: ClassVar[type]
-    iterations: ClassVar[int]  # the most, unless the caller sets a number
-    tolerance: ClassVar[float] = 0.0  # it stops sooner when the `change` of a step is below this
+    iterations: int  # the most, unless the caller sets a number
+    tolerance: float = 0.0  # it stops sooner when the `change` of a step is below this
     fewest_iterations: ClassVar[int] = 1  # before that counts
     working_images: ClassVar[int] = 12  # its peak memory in volumes, for the check before a job
     start_share: ClassVar[float] = 0.0  # of the time of a usual run, for the progress bar

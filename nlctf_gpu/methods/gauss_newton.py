@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inspection.noise import HIGHEST_EXPONENT, NoiseModel
+from ..inspection.noise import NoiseModel
 from ..materials.rays import RayModel
 from ..support.arrays import Array
 from .rays import mixed
@@ -25,11 +25,11 @@ class Counts:
         self, model: RayModel, sinogram: Array, noise: NoiseModel, added_count: float | None = None
     ) -> None:
         self.model, self.xp = model, model.device.xp
-        self.sinogram, self._growth, self._added_count = sinogram, noise.growth, added_count
+        self.sinogram, self._noise, self._added_count = sinogram, noise, added_count
         self._flat = model.device.asarray(noise.levels**-2.0).reshape(-1, *[1] * (sinogram.ndim - 1))
 
     def weights(self, integrals: Array) -> Array:
-        return self.xp.exp(-self._growth * self.xp.clip(integrals, 0.0, HIGHEST_EXPONENT)) * self._flat
+        return self.xp.exp(-self._noise.exponents(integrals, self.xp)) * self._flat
 
     def residual(self, predicted: Array) -> Array:
         """Measured less predicted line integrals, in a form whose mean is zero at any dose.

@@ -10,7 +10,6 @@ from ..datatypes.calibration import Calibration
 from ..datatypes.scan import Scan
 from ..errors import InputError, InputWarning
 from ..inspection.counting import added_count
-from ..inspection.noise import HIGHEST_EXPONENT
 from ..inspection.screening import view_order
 from ..inspection.statistics import (
     ScanStatistics,
@@ -62,16 +61,17 @@ def material_statistics(
     corrections: Collection[str],
     materials: tuple[str, ...],
     calibration: Calibration | None,
+    row_means: Sequence[Scan] = (),
 ) -> MaterialStatistics:
     """From some single slices. Materials that the scan cannot separate give an error or a warning."""
     model = model_of(scans[0], materials, calibration)
-    statistics = measure_statistics(scans, corrections)
+    statistics = measure_statistics(scans, corrections, row_means=row_means)
     device, noise = system.device, statistics.noise
     order = view_order(scans[0].geometry)
     blocks, rays_a_block = block_means(np.stack([host_sinogram(scan)[:, order] for scan in scans]))
     blocks = blocks.reshape(len(blocks), -1)
     blocks = blocks[:, np.random.default_rng(0).permutation(blocks.shape[1])[:_MOST_BLOCKS]]
-    weights = noise.levels[:, None] ** -2.0 * np.exp(-noise.growth * blocks.clip(0, HIGHEST_EXPONENT))
+    weights = 1 / noise.variances(blocks)
     weights[sorted(set.intersection(*(set(masked_channels(scan)) for scan in scans)))] = 0.0
     thickness = np.abs(np.average(blocks, axis=0, weights=weights)) + 1e-30
     typical = np.average(weights, axis=1, weights=thickness)  # a thick ray speaks for many pixels

@@ -1,4 +1,4 @@
-"""A weight for TV that adapts to what an image looks like around each pixel."""
+"""TV with a weight that adapts to what an image looks like around each pixel."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,11 @@ import numpy as np
 from ..devices.base import Device, timed
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
+from .tv import Coupling, denoise_tv
 
 _TILE_ROWS, _TILE_COLUMNS, _REACH = 32, 64, 4  # as in edge_weights.cu
+_STEPS = 14  # with fewer, TV does not reach as far as the mottle of sparse views is wide
+_ACROSS_SLICES = 0.5  # of the weight, which does not let go at an edge in that direction
 
 
 class AdaptiveTv(NamedTuple):
@@ -21,9 +24,14 @@ class AdaptiveTv(NamedTuple):
     flat: float
     sharp: float
     edge: float
-    ringing: float = 0.3
+    ringing: float = 0.0
     ripple_of_edge: float = 0.12
     ripple_of_noise: float = 0.8
+
+    def times(self, level: float) -> "AdaptiveTv":
+        """The same, for `level` times the noise."""
+        scaled = {name: level * getattr(self, name) for name in ("flat", "sharp", "edge", "ripple_of_noise")}
+        return self._replace(**scaled)
 
 
 def weights_kernel(axes: int) -> Kernel:
@@ -32,13 +40,8 @@ def weights_kernel(axes: int) -> Kernel:
 
 
 @timed("tv")
-def edge_weights(
-    device: Device, guide: Array, noise: Array, tv: AdaptiveTv, slice_ratio: float = 1.0
-) -> Array:
-    """`guide` is (channel, [slice,] row, column). `noise` and the weights have the shape of one channel.
-
-    `slice_ratio` is the spacing of the pixels over that of the slices.
-    """
+def edge_weights(device: Device, guide: Array, noise: Array, tv: AdaptiveTv) -> Array:
+    """`guide` is (channel, [slice,] row, column). `noise` and the weights have the shape of one channel."""
     slices, rows, columns = (1, *guide.shape[1:])[-3:]
     weights = device.xp.empty(guide.shape[1:], np.float32)
     device.launch(
@@ -50,8 +53,18 @@ def edge_weights(
         slices=slices,
         rows=rows,
         columns=columns,
-        slice_ratio=slice_ratio,
         weights=weights,
         **tv._asdict(),
     )
     return weights
+
+
+def adaptive_tv(
+    device: Device, image: Array, guide: Array, noise: Array, tv: AdaptiveTv, dual: Array, slice_ratio: float
+) -> Array:
+    """Joint TV that lets go where `guide` has edges, and holds on where they ring.
+
+    `slice_ratio` is the spacing of the pixels over that of the slices.
+    """
+    weights, across = edge_weights(device, guide, noise, tv), _ACROSS_SLICES * slice_ratio
+    return denoise_tv(device, image, weights, dual, coupling=Coupling.JOINT, steps=_STEPS, slice_ratio=across)

@@ -19,7 +19,9 @@ class Coupling(IntEnum):
     """The norm of a pixel's (channel, axis) Jacobian."""
 
     SEPARATE = 0  # the sum of its rows' lengths
-    JOINT = 1  # Frobenius
+    # Frobenius within a slice, plus that across slices. Under one norm for all three axes, a surface
+    # that lies in a slice would not be smoothed along it.
+    JOINT = 1
     NUCLEAR = 2  # the sum of its singular values
 
 

@@ -4,6 +4,7 @@ import platform
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from importlib import metadata
@@ -21,19 +22,22 @@ from ..inspection.extent import check_default_width
 from ..inspection.mistakes import check_scan
 from ..inspection.screening import Screener
 from ..inspection.statistics import (
+    AVERAGED_ROWS,
     ScanStatistics,
     host_sinogram,
     masked_channels,
+    mean_of_rows,
     measure_statistics,
     sample_slices,
     with_rows_bridged,
 )
 from ..inspection.volumes import check_rows
-from ..methods.base import Problem
+from ..methods.base import Problem, State
 from ..methods.loop import Observer, Run, iterate
 from ..methods.material_statistics import material_statistics
 from ..projection.system import System
 from ..support.arguments import MAX_SLICE_VALUES
+from ..support.arrays import to_numpy
 from ..support.wording import channel_name, size_text
 from ..version import __version__
 from .corrections import corrected_problem
@@ -42,6 +46,7 @@ from .misfit import verdict_on
 from .plan import Plan
 from .settings import Settings
 from .slabs import Slab, few_turns_of_a_row
+from .withheld import is_in_doubt, validated_noise
 
 
 class Engine:
@@ -97,10 +102,15 @@ class Engine:
 
     def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
         """The checks of a scan, and what all its parts share. A cone's `slices` are its rows."""
-        geometry, read_sample = self._geometry, read_slice
+        geometry, read_sample, read_mean = self._geometry, read_slice, partial(mean_of_rows, read_slice)
         if isinstance(geometry, ConeBeam) and geometry.is_helical:
             read_sample = partial(few_turns_of_a_row, geometry, read_slice)
-        scans = sample_slices(read_sample, slices)
+            read_mean = partial(few_turns_of_a_row, geometry, read_mean)
+        scans, row_means = sample_slices(read_sample, slices), []
+        is_volume = isinstance(geometry, ConeBeam) or getattr(self.settings.options, "depth", 0) > 1
+        if is_volume and slices >= AVERAGED_ROWS and scans[0].photons is None:
+            with suppress(InputError):  # where each mean has a masked row
+                row_means = sample_slices(read_mean, slices - AVERAGED_ROWS + 1)
         judged, is_planar = scans[len(scans) // 2], _has_a_plane(geometry)
         if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
             level = read_sample(int(np.abs(row_heights_mm(geometry)).argmin()))
@@ -113,12 +123,22 @@ class Engine:
         if self.settings.pixel_mm is None:
             check_default_width(scans)
         materials, calibration = self.settings.materials, self.settings.calibration
-        if materials is None:
-            return measure_statistics(scans, self._corrections, self._screener)
-        flat = Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm)
+        if materials is not None:
+            system = self._system_of_slice(judged.geometry)
+            return material_statistics(system, scans, self._corrections, materials, calibration, row_means)
+        statistics = measure_statistics(scans, self._corrections, self._screener, row_means)
+        if not (is_planar and self._method_type.iterations and is_in_doubt(judged, statistics.noise)):
+            return statistics
+        pose = partial(self._problem, self._system_of_slice(judged.geometry))
         with self.device.active():
-            system = self._system_of(judged.geometry, flat)
-        return material_statistics(system, scans, self._corrections, materials, calibration)
+            noise = validated_noise(pose, judged, statistics)
+        if noise.confirmed == 1:
+            return replace(statistics, noise=noise)
+        return measure_statistics(scans, self._corrections, self._screener, noise=noise)
+
+    def _system_of_slice(self, geometry: Geometry) -> System:
+        with self.device.active():
+            return self._system_of(geometry, Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm))
 
     def reconstruct(
         self,
@@ -150,8 +170,10 @@ class Engine:
             )
             problem.report_progress = progress
             method = self._method_type(problem, self.settings.options)
-            if resume is None or not method.can_continue(resume.state):
-                run = Run(method.start())
+            if resume is None or not (
+                _fits(resume.state, problem, scan) and method.can_continue(resume.state)
+            ):
+                run = Run(method.start() | {"image_noise": device.asarray(problem.image_noise)})
             else:
                 state = {name: device.xp.asarray(array) for name, array in resume.state.items()}
                 run = Run(state, resume.iteration, resume.history)
@@ -173,11 +195,7 @@ class Engine:
             timings = {"total": time.perf_counter() - started, **device.seconds}
         if is_half:
             return Reconstruction(volume, self.grid.pixel_mm, timings=timings)
-        noise = {
-            "noise_levels": statistics.noise.levels.tolist(),
-            "noise_growth": statistics.noise.growth,
-            "image_noise": method.problem.image_noise.tolist(),
-        }
+        noise = statistics.noise.record() | {"image_noise": method.problem.image_noise.tolist()}
         return Reconstruction(
             volume,
             self.grid.pixel_mm,
@@ -211,7 +229,8 @@ class Engine:
         if self._method_type.iterations:
             system, sinogram = confined(system, sinogram, readings.mean(axis=-2).sum(axis=0))
         margin = (system.grid.rows - self.grid.rows) // 2
-        return Problem(system, sinogram, valid, statistics, self.settings.strength, margin)
+        strength = self.settings.strength * statistics.noise.row_factor
+        return Problem(system, sinogram, valid, statistics, strength, margin)
 
     def _parameters(self, iterations: int, projector: str) -> dict[str, Any]:
         rows, columns = self.grid.rows, self.grid.columns
@@ -253,6 +272,15 @@ class Engine:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _fits(state: State, problem: Problem, scan: Scan) -> bool:
+    """Whether a checkpoint has this problem's grid and units. Up to 0.3.0, only counts gave today's noise."""
+    if state["image"].shape[1:] != problem.system.grid.shape:
+        return False
+    if "image_noise" not in state:
+        return scan.photons is not None
+    return bool(np.allclose(to_numpy(state["image_noise"]), problem.image_noise, rtol=1e-4, atol=0))
 
 
 def _has_a_plane(geometry: Geometry) -> bool:

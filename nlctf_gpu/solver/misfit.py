@@ -65,7 +65,7 @@ def measure_misfit(problem: Problem, predicted: Array) -> dict[str, float]:
     squares = residual.ravel() @ residual.ravel() / (count + 1e-9)
     left, whole = _blocks(residual), _blocks(problem.sinogram)
     variances = problem.by_channel(problem.statistics.noise.levels**2)
-    scaled = whole * whole / variances * xp.exp(-problem.statistics.noise.growth * xp.maximum(whole, 0.0))
+    scaled = whole * whole / variances * xp.exp(-problem.statistics.noise.exponents(whole, xp))
     (
         squares,
         left,

@@ -127,7 +127,7 @@ def test_the_default_window_is_searched_on_the_smallest_chip(machine):
         ("hosvd_shrink", "depth_cut * sigma", "0.0f"),
         ("tv_step", "step * slice_ratio", "0.0f"),
         ("tv_image", "1.0f : slice_ratio", "1.0f : 1.0f"),
-        ("edge_weights", "share * slice_ratio * slice_ratio", "share"),
+        ("edge_weights", "z == slice ? 0.5f : 0.25f", "z == slice ? 0.5f : 0.2f"),
         ("describe_patches", "* mean_share", "* 0.0f"),
         ("match_turned", "MIRROR_COLUMNS ? -1.0f", "MIRROR_COLUMNS ? 1.0f"),
     ],

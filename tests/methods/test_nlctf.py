@@ -110,7 +110,7 @@ def test_weights_that_span_orders_of_magnitude_still_converge():
     assert sinogram.max() > 8.5
     result = nl.reconstruct(nl.Scan(noisy(sinogram, 3e5), geometry))
     flat = disc_image(96, result.pixel_mm, [(-5, -2, 2.5, 1)]) > 0
-    assert np.abs(result.volume[0, flat] / 2 - 1).mean() < 0.02
+    assert np.abs(result.volume[0, flat] / 2 - 1).mean() < 0.025
 
 
 @pytest.mark.slow

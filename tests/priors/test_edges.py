@@ -25,9 +25,9 @@ def local_rms(image, stencil, scales):
 def test_the_weights_follow_the_slope_and_the_ripple(channels, slices, rows, columns):
     random, shape = np.random.default_rng(rows), (*slices, rows, columns)
     image, noise = random.normal(0, 1, (channels, *shape)), random.uniform(0.2, 0.6, shape)
-    slope = local_rms(image, np.array([1, 0, -1]) / 2, (0.6, 1, 1)[-len(shape) :])
+    slope = local_rms(image, np.array([1, 0, -1]) / 2, (0, 1, 1)[-len(shape) :])
     ripple = local_rms(image[:1], np.array([1, -4, 6, -4, 1]) / 16, (0, 1, 1)[-len(shape) :])
     expected = noise * (0.15 + 1.85 / (1 + (slope / (3 * noise)) ** 2))
     expected += 0.7 * np.maximum(ripple - 0.1 * slope - 0.5 * noise, 0)
-    ours = edge_weights(CPU, CPU.asarray(image), CPU.asarray(noise), TV, slice_ratio=0.6)
+    ours = edge_weights(CPU, CPU.asarray(image), CPU.asarray(noise), TV)
     np.testing.assert_allclose(ours, expected, rtol=1e-4)

@@ -31,6 +31,9 @@ def into_ball(dual, radii, coupling):
     if coupling is Coupling.NUCLEAR:
         u, s, vt = np.linalg.svd(dual, full_matrices=False)
         return u * np.minimum(s[..., None, :], radii) @ vt
+    if coupling is Coupling.JOINT and dual.shape[-1] == 3:
+        parts = (into_ball(part, radii[..., 0, 0], coupling) for part in np.split(dual, [1], axis=-1))
+        return np.concatenate(list(parts), axis=-1)
     axes = -1 if coupling is Coupling.SEPARATE else (-2, -1)
     return dual / np.maximum(np.sqrt((dual**2).sum(axis=axes, keepdims=True)) / radii, 1)
 

@@ -1,0 +1,54 @@
+"""Whether a scan has too few views or too small an arc, and how strong the streaks from that are."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..datatypes.geometry import Geometry, ray_spacing_mm, unmeasured_arcs
+from .noise import NoiseModel
+
+_MOST_TRAVEL = 4.0  # pixels from view to view, at the rim of the field: about 0.8 views a turn for each pixel
+
+
+def has_few_views(geometry: Geometry, pixel_mm: float = 0.0) -> bool:
+    """Whether some directions are missing, for pixels of this size or of the rays' own."""
+    gaps, is_hole = unmeasured_arcs(geometry.angles_deg)
+    step = math.radians(np.median(gaps[~is_hole]))
+    travel = step * geometry.field_of_view_mm / 2 / max(pixel_mm, ray_spacing_mm(geometry))
+    return travel > _MOST_TRAVEL or _missing_share(geometry) > 0
+
+
+def _missing_share(geometry: Geometry) -> float:
+    """Of the directions. Opposite views have the same one."""
+    gaps, is_hole = unmeasured_arcs(2 * geometry.angles_deg)
+    return float(gaps[is_hole].sum() / 360) if unmeasured_arcs(geometry.angles_deg)[1].any() else 0.0
+
+
+def unshared_noise(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) -> NoiseModel:
+    """`noise`, raised to what most readings do not share with the views beside them. Those are in order.
+
+    Where views are few, the object's own detail comes and goes as suddenly as a fault.
+    """
+    if not has_few_views(geometry) or geometry.views < 3:
+        return noise
+    rows = sinogram.reshape(len(sinogram), -1, *sinogram.shape[-2:])
+    unshared = abs(np.diff(noise.stabilised(rows[:, :: rows.shape[1] // 8 + 1]), 2, axis=2)) / 6**0.5
+    return replace(noise, levels=noise.levels * max(float(np.quantile(unshared, 0.68)), 1.0))
+
+
+def streak_level(sinograms: np.ndarray, geometry: Geometry, noise: NoiseModel) -> float:
+    """The streaks of an FBP over its noise, roughly, from (slice, channel, view, detector) in order.
+
+    They come from what a view does not share with its neighbours, and from edges in missing directions.
+    """
+    if not has_few_views(geometry) or sinograms.shape[-2] < 3 or sinograms.shape[-1] < 16:
+        return 0.0
+    squares = 0.0
+    for sinogram in sinograms:
+        scores = noise.stabilised(sinogram)
+        unshared, edges = np.diff(scores, 2, axis=1) / 6**0.5, scores[..., 8:] - scores[..., :-8]
+        # A drifting tube moves whole views. Each channel adds to the first component's.
+        squares += np.maximum(unshared.var(axis=2).mean(axis=1) - 1, 0).sum()
+        squares += _missing_share(geometry) * np.maximum(edges.var(axis=(1, 2)) - 2, 0).sum()
+    return float(squares / len(sinograms)) ** 0.5

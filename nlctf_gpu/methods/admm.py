@@ -1,0 +1,43 @@
+"""One step of ADMM between the weighted fit and a denoiser: Eqs. 13a to 13c."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from ..support.arrays import Array
+from .base import State
+from .line_search import feed_back
+from .weighted_fit import WeightedFit
+
+
+@dataclass(frozen=True)
+class Admm:
+    """`rho` is in units of the diagonal of H'WH. `guarded` is that of `WeightedFit.step`.
+
+    With `non_negative`, a pixel is air where its first plane falls below zero.
+    """
+
+    fit: WeightedFit
+    rho: float
+    guarded: bool = False
+    non_negative: bool = False
+
+    @cached_property
+    def _rho_by_pixel(self) -> Array:
+        return self.rho * self.fit.certainty[0]
+
+    def step(
+        self, state: State, denoise: Callable[[Array], Array], momentum: float = 0.0
+    ) -> Callable[[], float]:
+        """What it returns waits for the device, and gives the RMS move of the image in units of the noise."""
+        device, diagonal, before = self.fit.device, self.fit.certainty[0], state["clean"]
+        target = state["target"] if "target" in state else before - state["feedback"]
+        self.fit.step(state, target, self._rho_by_pixel, self.rho, steps=1, guarded=self.guarded)
+        noisy = state["image"] + state["feedback"]
+        state["clean"] = clean = denoise(noisy)
+        if self.non_negative:
+            clean *= clean[:1] > 0
+        state["feedback"], state["target"], moves = feed_back(
+            device, noisy, clean, before, diagonal, momentum
+        )
+        return lambda: (float(device.xp.sum(moves)) / diagonal.size) ** 0.5
