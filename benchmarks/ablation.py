@@ -42,9 +42,6 @@ ROWS = {
             nl.NlctfOptions(_PAPER.patch, _PAPER.matches, _PAPER.window, _PAPER.stride),
         ),
         Row("without principal components", "without-components"),
-        Row("without turned patches", "without-turns"),
-        Row("without the pilot", "without-pilot"),
-        Row("without TV after the cubes", "without-light-tv"),
     ],
 }
 

@@ -163,7 +163,7 @@ def mouse(size: int = 256, seed: int = 0) -> Case:
 
 def mouse_images() -> np.ndarray:
     """The eight measured images, in 1/cm."""
-    files = [_data("mouse") / f"bin{number}_slice0194.tif" for number in range(1, 9)]
+    files = [data_folder("mouse") / f"bin{number}_slice0194.tif" for number in range(1, 9)]
     return np.stack([tifffile.imread(file) for file in files]) / np.float32(0.0453)
 
 
@@ -184,7 +184,7 @@ def vial_pixels(images: np.ndarray, vial: str) -> np.ndarray:
 def quail(every: int = 1, size: int = 512) -> Case:
     """The measured quail with one view in `every`. The reference is FBP of all 720 views."""
     names = [f"QuailChestPhantomA{level}_ct_project_2d.mat" for level in ("Low", "Mid", "High")]
-    full = nl.import_scan([_data("quail") / name for name in names])
+    full = nl.import_scan([data_folder("quail") / name for name in names])
     geometry = replace(full.geometry, angles_deg=full.geometry.angles_deg[::every])
     scan = replace(full, sinogram=full.sinogram[:, ::every], geometry=geometry)
     return Case(f"quail {size}, {geometry.views} views", scan, size, 0.13 * 512 / size, full, "fbp")
@@ -215,7 +215,7 @@ def _circle(size: int, pixel_mm: float, centre_mm: complex, radius_mm: float) ->
     return abs(axis - 1j * axis[:, None] - centre_mm) <= radius_mm
 
 
-def _data(name: str) -> Path:
+def data_folder(name: str) -> Path:
     folder = os.environ.get("NLCTF_TEST_DATA")
     if not folder or not (Path(folder) / name).is_dir():
         raise MissingData(f"set NLCTF_TEST_DATA to a folder that holds {name}/")

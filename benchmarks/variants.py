@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 import nlctf_gpu as nl
-from nlctf_gpu.methods import nlctf
+from nlctf_gpu.methods import nlctf, pilot
 from nlctf_gpu.methods.cube_options import cube_layout
 from nlctf_gpu.methods.nl_t_rpca import NlTRpcaOptions
 from nlctf_gpu.methods.nlctf_paper import penalty_of
@@ -59,7 +59,7 @@ class WithoutPilot(nlctf.Nlctf):
     """It starts from the FBP, and matches on it."""
 
     def pilot(self):
-        with mock.patch.object(nlctf, "_MOST_PILOT_STEPS", 0):
+        with mock.patch.object(pilot, "_MOST_STEPS", 0):
             return super().pilot()
 
 
@@ -69,10 +69,46 @@ class WithoutLightTv(nlctf.Nlctf):
             return super().step(state, iteration)
 
 
+class WithoutRinging(nlctf.Nlctf):
+    def _smoothed(self, image, guide, tv, dual):
+        return super()._smoothed(image, guide, tv._replace(ringing=0.0), dual)
+
+
+class WithoutAperture(nlctf.Nlctf):
+    def __init__(self, problem, options):
+        problem.aperture_projector = problem.system.projector
+        super().__init__(problem, options)
+
+
+class WithoutLevelling(nlctf.Nlctf):
+    def volume(self, state):
+        with mock.patch.object(nlctf, "level_overshoot", lambda _, image, *__: image.copy()):
+            return super().volume(state)
+
+
+class WithoutContrast(nlctf.Nlctf):
+    def volume(self, state):
+        with mock.patch.object(nlctf, "lost_contrast", lambda *_: 0.0):
+            return super().volume(state)
+
+
+class WithoutStreaks(nlctf.Nlctf):
+    """Few views are treated as a full scan is."""
+
+    def __init__(self, problem, options):
+        problem.streaks = 0.0
+        super().__init__(problem, options)
+
+
 VARIANTS = {
     "paper-prior": PaperPrior,
     "without-components": WithoutComponents,
     "without-turns": WithoutTurns,
     "without-pilot": WithoutPilot,
     "without-light-tv": WithoutLightTv,
+    "without-ringing": WithoutRinging,
+    "without-aperture": WithoutAperture,
+    "without-levelling": WithoutLevelling,
+    "without-contrast": WithoutContrast,
+    "without-streaks": WithoutStreaks,
 }

@@ -3,6 +3,7 @@ import pytest
 
 import nlctf_gpu as nl
 from benchmarks import ablation, cases
+from benchmarks.measured_cases import in_views
 from benchmarks.variants import VARIANTS
 from nlctf_gpu.methods import METHODS
 
@@ -12,10 +13,9 @@ from nlctf_gpu.methods import METHODS
 def test_each_variant_denoises_and_is_not_the_default(variant, monkeypatch):
     """A change to the default could leave a variant's switch with nothing to switch."""
     monkeypatch.setitem(METHODS, variant, VARIANTS[variant])
-    case = cases.sharp_ellipses(48, photons=100)
-    varied, default, fbp = (
-        nl.reconstruct(case.scan, m, iterations=3).volume for m in (variant, "nlctf", "fbp")
-    )
+    case = cases.sharp_ellipses(*((96, 20) if variant == "without-contrast" else (48, 100)))
+    scan = in_views(case.scan, slice(None, None, 3)) if variant == "without-streaks" else case.scan
+    varied, default, fbp = (nl.reconstruct(scan, m, iterations=3).volume for m in (variant, "nlctf", "fbp"))
     assert case.mean_rmse(varied) < 0.9 * case.mean_rmse(fbp)
     assert np.sqrt(np.mean((varied - default) ** 2)) > 0.02 * case.mean_rmse(default)
 
