@@ -32,6 +32,7 @@ class Problem:
     statistics: ScanStatistics
     strength: float
     margin: int = 0  # pixels around the image that the caller asked for
+    measured: Array | None = None  # the line integrals, if `sinogram` lacks what lies outside the grid
     gain_spreads: np.ndarray | None = None  # of each element's offset, as (channel, [row,] 1, detector)
     inserts: Array | None = None  # in 1/cm: what the sinogram no longer shows, to be added to the image
     report_progress: Callable[[float], object] = float  # takes the share of the work that is done
@@ -66,9 +67,15 @@ class Problem:
         """One host value a channel, on the device and shaped to scale an image or a sinogram."""
         return self.device.asarray(values).reshape(-1, *[1] * (self.sinogram.ndim - 1))
 
+    def inverse_variances(self) -> Array:
+        """Of each ray. All that it crossed has dimmed it, also outside the grid."""
+        return self.statistics.noise.weights(
+            self.device, self.sinogram if self.measured is None else self.measured
+        )
+
     def ray_weights(self) -> Array:
-        """One over each ray's variance, and 0 for masked rays."""
-        weights = self.statistics.noise.weights(self.device, self.sinogram)
+        """`inverse_variances`, and 0 for masked rays."""
+        weights = self.inverse_variances()
         return weights if self.valid is None else weights * self.valid
 
     def gain_variances(self, units: np.ndarray, basis: np.ndarray | None = None) -> Array | None:

@@ -28,7 +28,7 @@ class ComponentSpace:
         with device.stage("data"):
             sinogram = problem.sinogram / noise
             # One plane of weights serves all components: that of the channels' mean variance.
-            variances = 1.0 / (statistics.noise.weights(device, problem.sinogram) * noise**2)
+            variances = 1.0 / (problem.inverse_variances() * noise**2)
             weights = 1.0 / variances.mean(axis=0, keepdims=True)
             if problem.valid is not None:
                 is_shared = bool((problem.valid == problem.valid[:1]).all())

@@ -224,13 +224,13 @@ class Engine:
         self, system: System, statistics: ScanStatistics, readings: np.ndarray, mask: np.ndarray | None
     ) -> Problem:
         device = self.device
-        sinogram = device.asarray(readings)
+        sinogram = measured = device.asarray(readings)
         valid = None if mask is None or mask.all() else device.asarray(np.broadcast_to(mask, sinogram.shape))
         if self._method_type.iterations:
             system, sinogram = confined(system, sinogram, readings.mean(axis=-2).sum(axis=0))
         margin = (system.grid.rows - self.grid.rows) // 2
         strength = self.settings.strength * statistics.noise.row_factor
-        return Problem(system, sinogram, valid, statistics, strength, margin)
+        return Problem(system, sinogram, valid, statistics, strength, margin, measured)
 
     def _parameters(self, iterations: int, projector: str) -> dict[str, Any]:
         rows, columns = self.grid.rows, self.grid.columns

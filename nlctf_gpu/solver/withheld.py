@@ -54,7 +54,7 @@ def validated_noise(pose: Pose, scan: Scan, statistics: ScanStatistics) -> Noise
     problem = pose(alone, bridged, usable & is_given)
     device = problem.device
     measured = problem.sinogram + device.asarray(readings - bridged)
-    weights = alone.noise.weights(device, measured) * device.asarray(usable & ~is_given)
+    weights = problem.inverse_variances() * device.asarray(usable & ~is_given)
 
     share, least, state = 1.0, np.inf, None
     for strength in 0.5 ** np.arange(int(np.log2(noise.hidden)) + 2):

@@ -134,3 +134,11 @@ def test_the_quail_at_every_sixth_view(real_data):
     known, tissue = gaussian_filter(full[1], 1.5), full[1, flat].mean()
     for detail in (known < 0.5 * tissue) & case.circle(0, 18), known > 1.6 * tissue:
         assert (ours[1, detail].mean() - tissue) / (full[1, detail].mean() - tissue) > 0.85
+
+
+def test_a_zoomed_image_is_weighted_by_all_that_its_rays_crossed():
+    geometry = fan(128, np.arange(0, 360, 2.0))
+    scan = nl.Scan(noisy(disc_sinogram(geometry, [(0, 0, 13, 1.2)], 1), 2e4), geometry, photons=2e4)
+    whole, zoomed = (nl.reconstruct(scan, size=size, pixel_mm=0.23) for size in (128, 32))
+    assert zoomed.estimates["misfit"] == pytest.approx(1, abs=0.1)
+    assert zoomed.volume.std() < 2 * whole.volume[0, 48:80, 48:80].std() + 0.01 * 1.2
