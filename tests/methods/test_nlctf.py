@@ -137,8 +137,14 @@ def test_the_quail_at_every_sixth_view(real_data):
 
 
 def test_a_zoomed_image_is_weighted_by_all_that_its_rays_crossed():
-    geometry = fan(128, np.arange(0, 360, 2.0))
-    scan = nl.Scan(noisy(disc_sinogram(geometry, [(0, 0, 13, 1.2)], 1), 2e4), geometry, photons=2e4)
-    whole, zoomed = (nl.reconstruct(scan, size=size, pixel_mm=0.23) for size in (128, 32))
-    assert zoomed.estimates["misfit"] == pytest.approx(1, abs=0.1)
-    assert zoomed.volume.std() < 2 * whole.volume[0, 48:80, 48:80].std() + 0.01 * 1.2
+    geometry, problems = fan(128, np.arange(0, 360, 2.0)), []
+    exact = disc_sinogram(geometry, [(0, 0, 13, 1.2)], 1)
+    scan = nl.Scan(noisy(exact, 2e4), geometry, photons=2e4)
+    with Engine(CpuDevice(), geometry, Settings(size=32, pixel_mm=0.23, iterations=1)) as engine:
+        engine.reconstruct(
+            scan, measure_statistics([scan]), [lambda method, _: problems.append(method.problem)]
+        )
+    assert problems[0].sinogram.max() < 0.6 * exact.max()
+    np.testing.assert_allclose(
+        problems[0].ray_weights()[..., 48:80], 2e4 * np.exp(-exact[..., 48:80]), rtol=0.15
+    )
