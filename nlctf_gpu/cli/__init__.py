@@ -14,6 +14,7 @@ from .calibrate import calibrate
 from .compare import compare
 from .decompose import decompose
 from .demo import demo
+from .denoise import denoise
 from .doctor import doctor
 from .export import export
 from .help import PlainCommand
@@ -53,7 +54,7 @@ def _common(
 
 
 _COMMANDS: tuple[Callable[..., None], ...] = (demo, simulate, import_, info, export, reconstruct, batch)
-_COMMANDS += (calibrate, decompose, regions, monoenergetic, compare, show, doctor)
+_COMMANDS += (denoise, calibrate, decompose, regions, monoenergetic, compare, show, doctor)
 for _command in _COMMANDS:
     app.command(_command.__name__.rstrip("_"), cls=PlainCommand)(_command)
 
