@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude
 
 import nlctf_gpu as nl
@@ -124,7 +125,7 @@ def mouse_rows(noisy: np.ndarray, clean: np.ndarray) -> list[Row]:
 
 
 def draw_mouse(noisy: np.ndarray, clean: np.ndarray, path: Path, channel: int = 2) -> None:
-    figure = Figure((9.6, 3.45), layout="constrained")
+    figure = Figure((9.6, 3.5), layout="constrained")
     panels = {
         "measured, 0 to 0.7/cm": (noisy, 0, 0.7),
         "denoised": (clean, 0, 0.7),
@@ -135,6 +136,7 @@ def draw_mouse(noisy: np.ndarray, clean: np.ndarray, path: Path, channel: int = 
         axes.set_title(title)
         axes.set_axis_off()
     figure.savefig(path, dpi=100)
+    Image.open(path).convert("L").save(path, optimize=True)
 
 
 def main() -> None:

@@ -29,8 +29,8 @@ _PILOT_STEPS, _TV_STEPS, _MOMENTUM, _MATCHED_COMPONENTS = 4, 14, 0.7, 2
 _MIRRORED = 8  # pixels around a slice, so that a filter does not wrap round
 
 _BANDS = (0.0, 0.1, 0.2, 0.3, 0.45)  # their centres, in cycles a pixel
-_BAND_WINDOW = 3.0  # pixels
-_CHANCE_EXCESS = 1.3  # of a band's power in such a window, over that of the noise
+_BAND_WINDOW = 4.0  # pixels
+_CHANCE_EXCESS = 1.2  # of a band's power in such a window, over that of the noise
 _ON_EDGES = AdaptiveTv(flat=0.0, sharp=1.0, edge=1.0, ringing=0.0)  # the level there, and 0 elsewhere
 
 
@@ -113,19 +113,26 @@ class Tile:
         )
 
     def _lost_detail(self, clean: Array) -> Array:
-        """Of what was removed, the part that is too strong for the noise, by a Wiener filter in each band.
+        """Of what was removed, in each band: what follows the clean image, and what is too strong for noise.
 
-        `assumed_power` overstates the noise at high frequencies, which costs edges and fine texture. Uniform
+        `assumed_power` overstates the noise at high frequencies, which blurs edges and fine texture. Uniform
         areas get nothing back.
         """
         device, xp = self._device, self._device.xp
         windows, frequencies = Windows(device, self._shape, _BAND_WINDOW), radii(self._padded)
-        removed, power = self._spectrum(self._noisy - clean), power_at(frequencies, self._spectra)
+        spectra, power = (
+            (self._spectrum(self._noisy - clean), self._spectrum(clean)),
+            power_at(frequencies, self._spectra),
+        )
         lost = xp.zeros_like(clean)
         for peak in np.eye(len(_BANDS))[1:]:
             gains = np.interp(frequencies, _BANDS, peak)
-            band = self._filtered(removed, device.asarray(gains))
-            chance = _CHANCE_EXCESS * (power * gains**2).mean(axis=(1, 2)).reshape(self._scale.shape)
-            excess = 1 - device.asarray(chance) / xp.maximum(windows.means(band * band), 1e-12)
-            lost += band * windows.spread(xp.maximum(excess, 0.0))
+            removed, kept = (self._filtered(spectrum, device.asarray(gains)) for spectrum in spectra)
+            noise = device.asarray((power * gains**2).mean(axis=(1, 2)).reshape(self._scale.shape))
+            blurred = kept * windows.spread(
+                windows.means(removed * kept) / (windows.means(kept * kept) + noise)
+            )
+            removed -= blurred
+            excess = 1 - _CHANCE_EXCESS * noise / xp.maximum(windows.means(removed * removed), 1e-12)
+            lost += blurred + removed * windows.spread(xp.maximum(excess, 0.0))  # a Wiener filter
         return lost * edge_weights(device, clean, self._level, _ON_EDGES, self._slice_ratio)

@@ -18,14 +18,15 @@ class Components:
     """Mixtures of the channels less their `mean`, the strongest first, with independent unit noise."""
 
     mean: np.ndarray  # (channel, 1, 1, 1)
+    limits: np.ndarray  # (2, channel, 1, 1, 1): the least and greatest values outside constant areas
     mixing: np.ndarray  # (component, channel)
     unmixing: np.ndarray  # (channel, component)
     noiseless: np.ndarray  # (channel, channel): picks the part of the channels that has no noise
     spectra: np.ndarray  # (component, ring)
 
     def of(self, channels: np.ndarray) -> np.ndarray:
-        """Both are (plane, slice, row, column)."""
-        return np.tensordot(self.mixing, channels - self.mean, 1)
+        """Both are (plane, slice, row, column). A padding such as -32768 would bleed, so it is clipped."""
+        return np.tensordot(self.mixing, channels.clip(*self.limits) - self.mean, 1)
 
     def to_channels(self, components: np.ndarray, given: np.ndarray) -> np.ndarray:
         channels = np.tensordot(self.unmixing, components, 1) + self.mean
@@ -36,7 +37,7 @@ class Components:
 
 def find_components(volume: np.ndarray, noise: Noise) -> Components:
     """The principal components that are plain to see, and any other mixture that stands out at one place."""
-    mean, covariance = _moments(volume)
+    mean, covariance, limits = _statistics(volume)
     whitening, channels = noise.whitening, len(mean)
     variances, vectors = np.linalg.eigh(whitening @ covariance @ whitening.T)
     strong = int((variances > _PLAIN_TO_SEE * np.mean(noise.levels**2)).sum())
@@ -53,6 +54,7 @@ def find_components(volume: np.ndarray, noise: Noise) -> Components:
     noiseless = (np.eye(channels) - colouring @ whitening) * (len(whitening) < channels)
     matrices = (
         mean.reshape(-1, 1, 1, 1),
+        limits.reshape(2, -1, 1, 1, 1),
         basis @ whitening,
         colouring @ basis.T,
         noiseless,
@@ -61,16 +63,20 @@ def find_components(volume: np.ndarray, noise: Noise) -> Components:
     return Components(*(matrix.astype(np.float32) for matrix in matrices))
 
 
-def _moments(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The channels' mean and covariance, on pixels twice as wide and outside constant areas."""
+def _statistics(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Outside constant areas: the channels' mean and covariance on pixels twice as wide, and their limits."""
     channels = volume.shape[1]
     total, products, count = np.zeros(channels), np.zeros((channels, channels)), 0
+    least, most = np.full(channels, np.inf), np.full(channels, -np.inf)
     for image in volume:
-        pixels = _binned(image)[:, _binned(constant_areas(image)) == 0].astype(np.float64)
+        varies = ~constant_areas(image)
+        least = np.minimum(least, image.min(axis=(1, 2), where=varies, initial=np.inf))
+        most = np.maximum(most, image.max(axis=(1, 2), where=varies, initial=-np.inf))
+        pixels = _binned(image)[:, _binned(varies) == 1].astype(np.float64)
         total += pixels.sum(axis=1)
         products += pixels @ pixels.T
         count += pixels.shape[1]
-    return total / count, products / count - np.outer(total, total) / count**2
+    return total / count, products / count - np.outer(total, total) / count**2, np.stack([least, most])
 
 
 def _remainder(

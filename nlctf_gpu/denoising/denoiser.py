@@ -20,6 +20,7 @@ from .noise import Noise, measure_noise
 from .tiles import plan_tiles
 
 _STRENGTHS = 0.01, 100.0
+_LARGEST_VALUE = 1e15  # a block's sum of squares must fit in float32
 _BORDER_RISE, _BORDER_PIXELS = 0.5, 2.0
 
 
@@ -35,7 +36,7 @@ class Denoiser:
         """`images` holds finite float32 on the host. `clean` has their shape, and is filled with zeros."""
         started, device = time.perf_counter(), self._device
         noisy, volume = (array.reshape(-1, *array.shape[-3:]) for array in (images.volume, clean))
-        _check_shape(noisy.shape)
+        _check(noisy)
         parameters = {"strength": self._strength, "memory": self.memory_bytes, "iterations": 0}
         with device.active():
             with device.stage("noise"):
@@ -109,8 +110,8 @@ class Denoiser:
         }
 
 
-def _check_shape(shape: tuple[int, ...]) -> None:
-    _, channels, rows, columns = shape
+def _check(volume: np.ndarray) -> None:
+    _, channels, rows, columns = volume.shape
     if min(rows, columns) < 2 * BLOCK:
         raise InputError(
             f"the images have {rows} x {columns} pixels, and their noise can be measured from {2 * BLOCK} x "
@@ -118,6 +119,8 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         )
     if channels > MAX_CHANNELS:
         raise InputError(f"the images have {channels} channels, and at most {MAX_CHANNELS} are supported")
+    if (peak := max(volume.max(), -volume.min())) > _LARGEST_VALUE:
+        raise InputError(f"the images reach {peak:.3g}: if that marks missing values, set those to 0")
 
 
 def _slice_ratio(images: Reconstruction) -> float:
