@@ -10,28 +10,28 @@ from scipy.fft import next_fast_len
 from ..devices.base import Device
 from ..methods.nlctf import CUTS, VOLUME_CUBES, VOLUME_CUTS
 from ..priors.cubes import CubeLayout, hosvd_shrink, reference_positions
-from ..priors.edges import AdaptiveTv, edge_weights
+from ..priors.edges import AdaptiveTv, adaptive_tv, edge_weights
 from ..priors.guided import Windows, lost_contrast
 from ..priors.turned import match_turned
-from ..priors.tv import Coupling, denoise_tv, zero_dual
+from ..priors.tv import zero_dual
 from ..support.arrays import Array
 from .spectra import assumed_power, power_at, radii
 
 ITERATIONS = 4  # two on each matching
-# Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho). The prior's are those for a scan.
+# Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 _RHO = 4.0  # times the diagonal of the data term's Hessian
 _PILOT_PACE = 3.0  # the pilot's minimum does not depend on rho, so it divides rho by this to converge sooner
 _PILOT_TV = AdaptiveTv(1.6 * _PILOT_PACE, 0.15 * _PILOT_PACE, edge=0.5, ringing=0.15 * _PILOT_PACE)
 _LIGHT_TV = AdaptiveTv(flat=0.45, sharp=0.0, edge=0.4, ringing=0.18)
-_FIRST_TV = 2.0
+_FIRST_TV = AdaptiveTv(flat=2.0, sharp=2.0, edge=1.0)  # even, since no edges are known yet
 _SLICE_CUBES = CubeLayout(patch=7, members=32, window=64, stride=6)
-_PILOT_STEPS, _TV_STEPS, _MOMENTUM, _MATCHED_COMPONENTS = 4, 14, 0.7, 2
+_PILOT_STEPS, _MOMENTUM, _MATCHED_COMPONENTS = 4, 0.7, 2
 _MIRRORED = 8  # pixels around a slice, so that a filter does not wrap round
 
 _BANDS = (0.0, 0.1, 0.2, 0.3, 0.45)  # their centres, in cycles a pixel
 _BAND_WINDOW = 4.0  # pixels
 _CHANCE_EXCESS = 1.2  # of a band's power in such a window, over that of the noise
-_ON_EDGES = AdaptiveTv(flat=0.0, sharp=1.0, edge=1.0, ringing=0.0)  # the level there, and 0 elsewhere
+_ON_EDGES = AdaptiveTv(flat=0.0, sharp=1.0, edge=1.0)  # the level there, and 0 elsewhere
 
 
 class Tile:
@@ -78,7 +78,7 @@ class Tile:
     def _pilot(self) -> tuple[Array, Array]:
         """An image by edge-preserving TV, and its scaled dual. Matching on noise would invent texture."""
         tv_dual = zero_dual(self._device, self._noisy.shape)
-        clean = self._total_variation(self._noisy, _FIRST_TV * self._sigma, tv_dual)
+        clean = self._smoothed(self._noisy, self._noisy, _FIRST_TV, tv_dual)
         scaled_dual = self._device.xp.zeros_like(clean)
         for _ in range(_PILOT_STEPS):
             given = self._fitted(clean - scaled_dual, _RHO / _PILOT_PACE) + scaled_dual
@@ -103,14 +103,7 @@ class Tile:
         return self._device.irfftn(spectrum * gains, self._padded)[..., rows, columns]
 
     def _smoothed(self, image: Array, guide: Array, tv: AdaptiveTv, dual: Array) -> Array:
-        weights = edge_weights(self._device, guide, self._sigma, tv, self._slice_ratio)
-        return self._total_variation(image, weights, dual)
-
-    def _total_variation(self, image: Array, weights: Array, dual: Array) -> Array:
-        device, ratio = self._device, self._slice_ratio
-        return denoise_tv(
-            device, image, weights, dual, coupling=Coupling.JOINT, steps=_TV_STEPS, slice_ratio=ratio
-        )
+        return adaptive_tv(self._device, image, guide, self._sigma, tv, dual, self._slice_ratio)
 
     def _lost_detail(self, clean: Array) -> Array:
         """Of what was removed, in each band: what follows the clean image, and what is too strong for noise.
@@ -135,4 +128,4 @@ class Tile:
             removed -= blurred
             excess = 1 - _CHANCE_EXCESS * noise / xp.maximum(windows.means(removed * removed), 1e-12)
             lost += blurred + removed * windows.spread(xp.maximum(excess, 0.0))  # a Wiener filter
-        return lost * edge_weights(device, clean, self._level, _ON_EDGES, self._slice_ratio)
+        return lost * edge_weights(device, clean, self._level, _ON_EDGES)
