@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .datatypes.calibration import Calibration
-from .datatypes.geometry import ConeBeam, Geometry, Grid, grid_at, require_geometry, resolve_grid
+from .datatypes.geometry import Geometry, Grid, grid_at, has_rows, require_geometry, resolve_grid
 from .datatypes.maps import MaterialMaps, maps_of_result
 from .datatypes.result import Reconstruction, check_arrays, record_of_stack, with_arrays
 from .datatypes.scan import Scan, checked_positions, part_of, slice_of
@@ -235,7 +235,7 @@ def _grid_of(
     positions_mm: Array | None,
 ) -> Grid:
     size = shape[-2], shape[-1]
-    if not isinstance(geometry, ConeBeam):
+    if not has_rows(geometry):
         return resolve_grid(geometry, size, pixel_mm)
     if len(shape) == 2:
         raise InputError(f"the volume has shape {shape}, but a cone needs (slice, channel, row, column)")

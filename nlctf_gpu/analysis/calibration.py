@@ -9,7 +9,16 @@ import numpy as np
 
 from ..api import project, reconstruct, reconstruct_materials
 from ..datatypes.calibration import Calibration
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, ray_spacing_mm, row_heights_mm
+from ..datatypes.geometry import (
+    Geometry,
+    Grid,
+    has_rows,
+    level_row,
+    moves_along_z,
+    ray_spacing_mm,
+    row_heights_mm,
+    source_heights_mm,
+)
 from ..datatypes.maps import MaterialMaps, grams_per_ml
 from ..datatypes.scan import Scan, slice_of
 from ..doctor.selfcheck import checked_device
@@ -181,8 +190,8 @@ def _in_few_channels(rays: KnownRays) -> KnownRays:
 def chosen_slice(geometry: Geometry, slices: int | None, index: int | None) -> int:
     if index is not None:
         return whole_number(index, "slice_index (--slice)", 0, (slices or 1) - 1)
-    if isinstance(geometry, ConeBeam):
-        return int(np.abs(row_heights_mm(geometry)).argmin())
+    if has_rows(geometry):
+        return level_row(geometry)
     return (slices or 1) // 2
 
 
@@ -195,14 +204,14 @@ def slice_of_phantom(
         return phantom
     if (maps == maps[0]).all():
         place = 0.0
-    elif not isinstance(geometry, ConeBeam):
+    elif not has_rows(geometry):
         if len(maps) != slices:
             raise InputError(f"the phantom has {len(maps)} slices, and the scan has {slices or 1}")
         place = index
-    elif geometry.is_helical:
+    elif moves_along_z(geometry):
         raise InputError("on a helix, the phantom must be the same in every slice, as upright vials are")
     else:
-        source_mm, positions = np.mean(geometry.source_z_mm), phantom.slice_positions_mm
+        source_mm, positions = source_heights_mm(geometry)[0], phantom.slice_positions_mm
         if positions is None:  # cubes, centred on the source's plane
             positions = source_mm + (np.arange(len(maps)) - (len(maps) - 1) / 2) * phantom.pixel_mm
         rise_mm = (

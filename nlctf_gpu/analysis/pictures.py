@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..datatypes.calibration import Calibration
-from ..datatypes.geometry import ConeBeam, row_heights_mm
+from ..datatypes.geometry import Cone, has_rows, row_heights_mm
 from ..datatypes.maps import MaterialMaps
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan
@@ -97,7 +97,7 @@ def _scan_picture(scan: ScanSubject, view: View) -> Figure:
     """Sinograms, and beside those of a cone two of its frames."""
     if view.circles or view.through:
         raise InputError(f"--region and --through take places in an image, and {scan.name} is a scan")
-    values, index, is_cone = scan.values, view.slice_in(scan), isinstance(scan.geometry, ConeBeam)
+    values, index, is_cone = scan.values, view.slice_in(scan), has_rows(scan.geometry)
     count = values.shape[1]
     channels = view.channels_of(count, in_strips=is_cone)
     labels, unit = channel_labels(scan.bins_kev, count), "line integral"
@@ -110,7 +110,7 @@ def _scan_picture(scan: ScanSubject, view: View) -> Figure:
         sheet.draw(
             Panel(sinogram, labels[channel] + f": row {index}" * is_cone, unit, window), *SINOGRAM_RULERS
         )
-        if isinstance(cone := scan.geometry, ConeBeam):
+        if has_rows(cone := scan.geometry):
             for number in _views_at_right_angles(cone.angles_deg):
                 name = f"{labels[channel]}: view {number}, {cone.angles_deg[number]:.4g} degrees"
                 sheet.draw(Panel(values[:, channel, number], name, unit, window), *_frame_rulers(cone))
@@ -120,7 +120,7 @@ def _scan_picture(scan: ScanSubject, view: View) -> Figure:
     return sheet.figure
 
 
-def _frame_rulers(cone: ConeBeam) -> tuple[Ruler, Ruler]:
+def _frame_rulers(cone: Cone) -> tuple[Ruler, Ruler]:
     first_mm = cone.detector_offset_mm - (cone.detectors - 1) / 2 * cone.detector_pitch_mm
     return (
         Ruler("row", "height", row_heights_mm(cone)[0], cone.row_pitch_mm, rises_upwards=True),

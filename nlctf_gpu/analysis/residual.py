@@ -9,7 +9,7 @@ import numpy as np
 
 from ..datatypes.calibration import Calibration
 from ..datatypes.coverage import holding_all_rays, rays_for
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, row_heights_mm
+from ..datatypes.geometry import Geometry, Grid, has_rows, row_heights_mm, source_heights_mm
 from ..datatypes.scan import Scan
 from ..devices.base import Device
 from ..doctor.selfcheck import require_working_projector
@@ -60,7 +60,7 @@ def residual_of(
     _require_same_layout(made, source, record)
     rows, columns = images.values.shape[2:]
     grid, row, views = Grid(rows, columns, images.pixel_mm), None, np.arange(source.geometry.views)
-    if isinstance(source.geometry, ConeBeam):
+    if has_rows(source.geometry):
         grid = _slice_of_volume(images, index, made.path)
         span, views = rays_for(source.geometry, grid)
         if not len(views):
@@ -112,7 +112,7 @@ def _require_same_layout(made: ResultReader | MapsReader, source: ScanReader, re
         raise foreign_scan(made, source, f"they have {made.channels} and {source.channels} channels")
     if geometry is not None and geometry != source.geometry:
         raise foreign_scan(made, source, "their geometries differ, as `nlctf info` shows")
-    if not isinstance(source.geometry, ConeBeam) and (made.slices or 1) != (source.slices or 1):
+    if not has_rows(source.geometry) and (made.slices or 1) != (source.slices or 1):
         raise foreign_scan(made, source, f"they have {made.slices or 1} and {source.slices or 1} slices")
     if bins_kev is not None and source.bins_kev is not None and not np.allclose(bins_kev, source.bins_kev):
         raise foreign_scan(made, source, "their energy bins differ")
@@ -181,7 +181,7 @@ def _slice_of_volume(images: Images, index: int, path: str) -> Grid:
 
 def _row_through(cone: Any, z_mm: float) -> int:
     """The row that sees this height on the axis; on a helix, in the middle of the views."""
-    above_mm = z_mm - np.median(cone.source_z_mm)
+    above_mm = z_mm - np.median(source_heights_mm(cone))
     magnification = cone.source_to_detector_mm / cone.source_to_origin_mm
     return int(np.abs(row_heights_mm(cone) - above_mm * magnification).argmin())
 
@@ -191,7 +191,7 @@ def _projection(
 ) -> tuple[np.ndarray, bool]:
     """Of all slices that the rays cross, and whether the object goes on beyond what the file holds."""
     values, slices = images.values, images.values.shape[0]
-    if isinstance(geometry, ConeBeam):
+    if has_rows(geometry):
         first, stop = (index + end for end in holding_all_rays(geometry, grid))
         held = slice(max(first, 0), min(stop, slices))
         volume = np.array([values[held, plane] for plane in planes])

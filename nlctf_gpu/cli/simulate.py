@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from ..datatypes.geometry import ConeBeam, Geometry
+from ..datatypes.geometry import Geometry, has_rows
 from ..datatypes.maps import MaterialMaps
 from ..errors import InputError
 from ..materials.spectrum import tube_spectrum
@@ -101,7 +101,7 @@ def simulate(
         if own_phantom is None:
             body = acquisition.as_reconstructed(body, scanner)
         write_result(body, truth, overwrite=overwrite, inputs=inputs)
-    in_rows = f"{scanner.rows} rows, " if isinstance(scanner, ConeBeam) else ""
+    in_rows = f"{scanner.rows} rows, " if has_rows(scanner) else ""
     print(f"{in_rows}{scan.channels} channels, {scanner.views} views, {scanner.detectors} detectors")
     report_written(output, truth)
 

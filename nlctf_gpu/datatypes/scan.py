@@ -10,7 +10,16 @@ from ..support.arguments import MAX_CHANNELS, MAX_SLICE_VALUES
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy, usable_as_float32
 from ..support.wording import channel_name
 from .display import Pictured, channels_text, counted, summary
-from .geometry import ConeBeam, Geometry, fan_of, require_geometry, with_rows, with_views
+from .geometry import (
+    Cone,
+    Geometry,
+    fan_of,
+    has_rows,
+    leading_axis,
+    require_geometry,
+    with_rows,
+    with_views,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +75,7 @@ class Scan(Pictured):
         return summary(
             self,
             f"{geometry.kind} beam",
-            counted(self.slices, "row" if isinstance(geometry, ConeBeam) else "slice"),
+            counted(self.slices, leading_axis(geometry)),
             channels_text(self.channels, self.bins_kev),
             counted(geometry.views, "view"),
             f"{geometry.detectors} detectors of {geometry.detector_pitch_mm:.4g} mm",
@@ -81,8 +90,7 @@ def slice_of(scan: Scan, index: int) -> Scan:
     valid = scan.valid
     if valid is not None and valid.ndim == 4:
         valid = valid[index if len(valid) > 1 else 0]
-    geometry = fan_of(scan.geometry, index) if isinstance(scan.geometry, ConeBeam) else scan.geometry
-    return replace(scan, sinogram=scan.sinogram[index], geometry=geometry, valid=valid)
+    return replace(scan, sinogram=scan.sinogram[index], geometry=fan_of(scan.geometry, index), valid=valid)
 
 
 def part_of(scan: Scan, rows: slice, views: slice | np.ndarray = slice(None)) -> Scan:
@@ -93,7 +101,7 @@ def part_of(scan: Scan, rows: slice, views: slice | np.ndarray = slice(None)) ->
 
 
 def part_of_geometry(geometry: Geometry, rows: slice, views: slice | np.ndarray) -> Geometry:
-    return with_views(with_rows(geometry, rows) if isinstance(geometry, ConeBeam) else geometry, views)
+    return with_views(with_rows(geometry, rows), views)
 
 
 def part_of_mask(valid: np.ndarray, rows: slice, views: slice | np.ndarray) -> np.ndarray:
@@ -104,7 +112,7 @@ def part_of_mask(valid: np.ndarray, rows: slice, views: slice | np.ndarray) -> n
 
 
 def check_sinogram_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
-    if isinstance(geometry, ConeBeam):
+    if has_rows(geometry):
         _check_cone_shape(shape, geometry)
     if len(shape) not in (3, 4):
         hint = "; for one channel, pass sinogram[None]" if len(shape) == 2 else ""
@@ -131,7 +139,7 @@ def check_sinogram_shape(shape: tuple[int, ...], geometry: Geometry) -> None:
         raise InputError(f"a slice of shape {shape[-3:]} exceeds the limit of {MAX_SLICE_VALUES} values")
 
 
-def _check_cone_shape(shape: tuple[int, ...], geometry: ConeBeam) -> None:
+def _check_cone_shape(shape: tuple[int, ...], geometry: Cone) -> None:
     if len(shape) == 4 and (shape[0], *shape[2:]) == (geometry.rows, geometry.views, geometry.detectors):
         return
     hints: dict[tuple[int, ...], str] = {

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..datatypes.geometry import ConeBeam, Grid, sinogram_shape
 from ..devices.base import Device
+from ..projection import make_fbp
 from ..projection.astra_cone import AstraConeProjector
 from ..projection.base import CM_PER_MM
 from ..projection.cone import ConeProjector, view_vectors
-from ..projection.fbp import make_fbp
 from ..support.arrays import Array, to_numpy
 from .samples import Sizes
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..datatypes.geometry import ConeBeam, Geometry
+from ..datatypes.geometry import Geometry, has_rows
 from ..devices import select_device
 from ..devices.base import Device
 from ..devices.host_build import cache_folder
@@ -50,7 +50,7 @@ def require_working_kernels(device: Device) -> None:
 
 def require_working_projector(device: Device, geometry: Geometry, choice: str) -> None:
     """Our own pairs are among the kernels, so this checks ASTRA's, if `choice` may lead to it."""
-    in_3d = isinstance(geometry, ConeBeam)
+    in_3d = has_rows(geometry)
 
     def check() -> list["Finding"]:
         from .findings import astra_findings

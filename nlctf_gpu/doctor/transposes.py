@@ -6,7 +6,7 @@ import numpy as np
 
 from ..datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam, Geometry, Grid, with_views
 from ..devices.base import Device
-from ..projection.matched import matched_pair
+from ..projection import matched_pair
 from ..support.arrays import Array, to_numpy
 from . import cones, samples
 from .samples import Sizes

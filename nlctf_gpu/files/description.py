@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from ..datatypes.calibration import Calibration
-from ..datatypes.geometry import ConeBeam
+from ..datatypes.geometry import leading_axis
 from ..support.wording import channel_name, listed_channels
 from . import hdf5, maps, results, scans
 from .calibrations import is_calibration, read_calibration
@@ -44,8 +44,7 @@ def is_our_file(path: Path) -> bool:
 def _describe_scan(reader: scans.ScanReader) -> dict[str, str]:
     scan = reader.read_slice((reader.slices or 1) // 2)
     valid = np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
-    is_cone = isinstance(reader.geometry, ConeBeam)
-    axes = ("row", *scans.AXES[1:]) if is_cone else scans.AXES
+    axes = (leading_axis(reader.geometry), *scans.AXES[1:])
     lines = {"scan": _shape(reader, axes)} | describe_geometry(reader.geometry)
     lines |= describe_beam(scan.bins_kev, scan.spectrum, scan.photons, scan.response)
     lines["masked"] = f"{valid.size - np.count_nonzero(valid)} of {valid.size} rays{_where(reader, axes)}"

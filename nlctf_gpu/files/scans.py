@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import h5py
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, fan_of
+from ..datatypes.geometry import Geometry, fan_of
 from ..datatypes.scan import (
     Scan,
     check_sinogram_shape,
@@ -87,7 +87,7 @@ class ScanReader:
         hdf5.require_slice(self.path, index, self.slices)
         if self.slices is None:
             return self.read()
-        geometry = fan_of(self.geometry, index) if isinstance(self.geometry, ConeBeam) else self.geometry
+        geometry = fan_of(self.geometry, index)
         return self._scan(hdf5.read(self._sinogram, index), geometry, self._read_valid(index))
 
     def read_part(self, rows: slice, views: slice | np.ndarray = slice(None)) -> Scan:

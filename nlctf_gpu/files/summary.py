@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam, covered_heights_mm, row_heights_mm
+from ..datatypes.geometry import (
+    Cone,
+    Geometry,
+    ParallelBeam,
+    covered_heights_mm,
+    has_rows,
+    moves_along_z,
+    row_heights_mm,
+    source_heights_mm,
+)
 from ..inspection.alignment import axis_column
 from .parts import StoredArray
 
@@ -30,10 +39,10 @@ def describe_geometry(geometry: Geometry) -> dict[str, str]:
         "offset": f"{offset:.4g} mm ({offset / pitch:.2f} elements), axis at column {column:.2f}",
         "angles": _describe_angles(geometry.angles_deg),
     }
-    return lines | _describe_cone(geometry) if isinstance(geometry, ConeBeam) else lines
+    return lines | _describe_cone(geometry) if has_rows(geometry) else lines
 
 
-def _describe_cone(cone: ConeBeam) -> dict[str, str]:
+def _describe_cone(cone: Cone) -> dict[str, str]:
     slopes = np.degrees(np.arctan(row_heights_mm(cone)[[0, -1]] / cone.source_to_detector_mm))
     level = (cone.rows - 1) / 2 - cone.row_offset_mm / cone.row_pitch_mm
     lines = {
@@ -43,8 +52,9 @@ def _describe_cone(cone: ConeBeam) -> dict[str, str]:
     if cone.tilt_deg:
         lines["tilt"] = f"{cone.tilt_deg:.4g} degrees"
     covered = "covers z from {:.4g} to {:.4g} mm on the axis".format(*covered_heights_mm(cone))
-    if not isinstance(heights := cone.source_z_mm, np.ndarray):
-        return lines | {"path": f"a circle at z = {heights:g} mm, which {covered}"}
+    heights = source_heights_mm(cone)
+    if not moves_along_z(cone):
+        return lines | {"path": f"a circle at z = {heights[0]:g} mm, which {covered}"}
     path = f"the source moves from z = {heights[0]:.4g} to {heights[-1]:.4g} mm"
     turns = abs(np.diff(np.unwrap(cone.angles_deg, period=360)).sum()) / 360
     if turns and np.allclose(np.diff(heights), np.diff(heights).mean(), rtol=0.05, atol=0):

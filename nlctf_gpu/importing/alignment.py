@@ -8,7 +8,16 @@ from itertools import combinations
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam, row_heights_mm, with_rows, with_views
+from ..datatypes.geometry import (
+    ConeBeam,
+    Geometry,
+    ParallelBeam,
+    has_rows,
+    moves_along_z,
+    row_heights_mm,
+    with_rows,
+    with_views,
+)
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputError
 from ..inspection.alignment import axis_column, find_alignment, find_offset
@@ -49,7 +58,7 @@ class Aligner:
         self._geometry, self._rows, self._report, self._finds_tilt = geometry, rows, report, finds_tilt
         # A stack of neighbouring rows of square pixels is whole frames, in which a tilt shows as in a cone's.
         self._has_frames = finds_tilt and len(rows) >= _ROWS_OF_A_FRAME and bool((np.diff(rows) == 1).all())
-        is_cone, is_helix = isinstance(geometry, ConeBeam), getattr(geometry, "is_helical", False)
+        is_cone, is_helix = has_rows(geometry), moves_along_z(geometry)
         step = math.ceil(len(rows) / (_ROWS_OF_A_CONE if is_cone or self._has_frames else _ROWS_OF_A_STACK))
         sampled = slice(len(rows) // 2 % step, None, step)
         self._numbers = np.arange(len(rows))[sampled]
@@ -61,7 +70,7 @@ class Aligner:
         means = np.stack(
             [scan.sinogram[:, views].mean(axis=0, keepdims=True) for scan in read(self._numbers)]
         )
-        part = with_rows(geometry, sampled) if isinstance(geometry, ConeBeam) else geometry
+        part = with_rows(geometry, sampled)
         self._sample = Scan(means, with_views(part, views))
 
     def found(self) -> Aligned:
@@ -187,7 +196,7 @@ def _reversed(geometry: Geometry) -> Geometry:
 def _elements_apart(found: Aligned, stated: Geometry) -> float:
     """How far the two put the axis apart, in the row where that is most."""
     apart = abs(axis_column(found.geometry) - axis_column(stated))
-    if isinstance(stated, ConeBeam) and isinstance(found.geometry, ConeBeam):
+    if has_rows(stated) and has_rows(found.geometry):
         lever = np.abs(row_heights_mm(stated)).max() / stated.detector_pitch_mm
         apart += lever * math.radians(abs(found.geometry.tilt_deg - stated.tilt_deg))
     apart += math.radians(abs(found.turn_deg)) * stated.detectors / 2

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.geometry import GEOMETRY_KINDS, Geometry
+from ..datatypes.geometry import Geometry
 from ..errors import InputError
 from ..files import PathLike, text, toml
-from ..files.geometries import geometry_kind, length_names
+from ..files.geometries import GEOMETRY_KINDS, geometry_kind, length_names
 from ..files.hdf5 import naming
 from ..inspection.alignment import axis_column
 from ..support.arguments import MAX_VIEWS, finite_number
@@ -205,7 +205,7 @@ def build_geometry(
         raise InputError(f"the geometry lacks {flags}: give each as an option or in a --geometry file{other}")
     if kind == "cone":
         lengths["rows"] = rows
-    geometry = GEOMETRY_KINDS[kind](detectors=detectors, angles_deg=angles, **lengths)
+    geometry = GEOMETRY_KINDS[kind].type(detectors=detectors, angles_deg=angles, **lengths)
     if "axis_column" not in settings:
         return geometry
     if "detector_offset_mm" in settings:

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 from tqdm import tqdm
 
-from ..datatypes.geometry import ConeBeam, Geometry, fan_of, ray_spacing_mm
+from ..datatypes.geometry import fan_of, has_rows, moves_along_z, ray_spacing_mm
 from ..datatypes.scan import Scan, check_sinogram_shape
 from ..errors import InputError
 from ..files import PathLike
@@ -60,14 +60,14 @@ class Import:
             warn_of_raw_layout(self._data[0].item, self.report)
         self._window = Window.of(self._data[0], options)
         self._geometry = self._window.geometry(self._whole)
-        self._is_helical = isinstance(self._geometry, ConeBeam) and self._geometry.is_helical
+        self._is_helical = moves_along_z(self._geometry)
         self._count = len(self._window.rows)
-        self.report |= self._window.describe(self._data[0], isinstance(self._geometry, ConeBeam))
+        self.report |= self._window.describe(self._data[0], has_rows(self._geometry))
         self._set_up_rows()
         self._examine(given)
 
     def read(self) -> Scan:
-        if self._count == 1 and not isinstance(self._geometry, ConeBeam):
+        if self._count == 1 and not has_rows(self._geometry):
             return next(self._slices(progress=False))
         require_memory(
             6 * self._count * int(np.prod(self._shape)),
@@ -82,7 +82,7 @@ class Import:
 
     def write(self, path: PathLike, *, overwrite: bool, progress: bool = False) -> None:
         slices, inputs, geometry = self._slices(progress), self.inputs.files, self._geometry
-        if self._count == 1 and not isinstance(geometry, ConeBeam):
+        if self._count == 1 and not has_rows(geometry):
             write_scan(next(slices), path, overwrite=overwrite, inputs=inputs)
         else:
             write_scan_slices(
@@ -95,7 +95,7 @@ class Import:
         self._beam = Beam(self._sources, companions.channels, options, self.inputs, self.report)
         channels = len(self._beam.groups or ()) or companions.channels
         self._shape = (channels, self._geometry.views, self._geometry.detectors)
-        check_sinogram_shape(self._shape, self._geometry_of_row(0))
+        check_sinogram_shape(self._shape, fan_of(self._geometry, 0))
         row_bytes = 4 * companions.channels * len(window.views) * window.columns.size
         needed = _COPIES_OF_A_SLICE * row_bytes * window.rows.shape[1]
         require_memory(needed, "importing a slice", "import fewer channels at a time")
@@ -157,10 +157,7 @@ class Import:
     def _scan(self, number: int, readings: Readings) -> Scan:
         sinogram, valid = self._corrector.finished(readings)
         mask = None if valid.all() else _compact(valid)
-        return Scan(sinogram, self._geometry_of_row(number), valid=mask, **self._fields)
-
-    def _geometry_of_row(self, number: int) -> Geometry:
-        return fan_of(self._geometry, number) if isinstance(self._geometry, ConeBeam) else self._geometry
+        return Scan(sinogram, fan_of(self._geometry, number), valid=mask, **self._fields)
 
     def _examine(self, given: dict[str, Any]) -> None:
         """Settle the beam and the axis on a few rows, and warn of likely mistakes."""
@@ -232,7 +229,7 @@ class Import:
             self.report["masked"] = f"{masked} of {rays} rays ({masked / rays:.2%})"
             if not valid.any(axis=(1, 2)).all():
                 empty_rows.append(row)
-            if empty_rows and row == self._window.rows[-1, 0] and not isinstance(self._geometry, ConeBeam):
+            if empty_rows and row == self._window.rows[-1, 0] and not has_rows(self._geometry):
                 self.report.warn(
                     "empty rows",
                     f"a channel has no usable ray in {len(empty_rows)} of the detector rows, as in a gap "
@@ -247,7 +244,7 @@ class Import:
         row_mm = source.geometry.get(
             "row_pitch_mm", whole.detector_pitch_mm if source.contents.scanner else 0
         )
-        if isinstance(whole, ConeBeam) or len(steps) != 1 or not row_mm > 0 or self._options.axis_across:
+        if has_rows(whole) or len(steps) != 1 or not row_mm > 0 or self._options.axis_across:
             return {}
         return {"slice_mm": float(steps[0] * row_mm * ray_spacing_mm(whole) / whole.detector_pitch_mm)}
 

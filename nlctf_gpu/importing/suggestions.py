@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, ParallelBeam
+from ..datatypes.geometry import CurvedFanBeam, FanBeam, Geometry
 from .axes import Oriented
 from .report import Report
 from .window import Window
@@ -45,7 +45,7 @@ def warn_if_axis_runs_across(data: Oriented, window: Window, counts: bool, repor
 
 def suggest_cone(whole: Geometry, count: int, window: Window, report: Report) -> None:
     """A row that is read as a flat fan puts what lies at the rim of the field in the wrong slice."""
-    if isinstance(whole, ConeBeam | ParallelBeam):
+    if not isinstance(whole, FanBeam | CurvedFanBeam):
         return
     rows_off = np.abs(window.rows - (count - 1) / 2).max()
     angle, edge = (

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datatypes.geometry import (
-    ConeBeam,
     Geometry,
+    has_rows,
 )
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputError
@@ -38,10 +38,10 @@ def find_offset(scan: Scan) -> float:
     It needs half a turn or more. A full turn is the most accurate, since every ray has a conjugate.
     """
     _require_enough(scan)
-    if isinstance(scan.geometry, ConeBeam):
+    if has_rows(scan.geometry):
         planes = Planes(scan)
         heights_mm = planes.heights_mm[np.argsort(np.abs(planes.heights_mm))]
-        if not scan.geometry.is_helical:  # in the source's plane, opposite rays are the same line
+        if not planes.is_helical:  # in the source's plane, opposite rays are the same line
             heights_mm = np.r_[np.clip(0, *planes.rows_mm[[0, -1]]), heights_mm]
         return float(np.median(_offsets(planes, heights_mm, enough=3)[1]))
     slices = np.unique(((scan.slices or 1) * np.array([0.25, 0.5, 0.75])).astype(int))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, ParallelBeam
+from ..datatypes.geometry import Geometry, ParallelBeam, moves_along_z
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputWarning
 from ..support.wording import channel_name
@@ -31,7 +31,7 @@ def check_scan(scan: Scan, is_planar: bool = True) -> None:
 
 
 def likely_mistakes(scan: Scan, is_planar: bool = True) -> Iterator[str]:
-    is_planar = is_planar and not getattr(scan.geometry, "is_helical", False)
+    is_planar = is_planar and not moves_along_z(scan.geometry)
     scan = slice_of(scan, (scan.slices or 1) // 2)
     geometry = scan.geometry
     views = slice(None, None, -(-geometry.views // _MOST_VIEWS))

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..datatypes.geometry import (
-    ConeBeam,
     Geometry,
     covered_heights_mm,
     element_positions_mm,
     fan_of,
+    has_rows,
+    moves_along_z,
     row_heights_mm,
     source_heights_mm,
     with_views,
@@ -43,21 +44,17 @@ class Planes:
 
     def __init__(self, scan: Scan, rows_mm: Sequence[float] | np.ndarray | None = None) -> None:
         geometry, rows = scan.geometry, scan.slices or 1
-        self._scan, self._fan = scan, fan_of(geometry) if isinstance(geometry, ConeBeam) else geometry
-        self.tilt_deg, self.is_helical = 0.0, False
-        if isinstance(geometry, ConeBeam):
-            rows_mm, self.tilt_deg, self.is_helical = (
-                row_heights_mm(geometry),
-                geometry.tilt_deg,
-                geometry.is_helical,
-            )
+        self._scan, self._fan = scan, fan_of(geometry)
+        self.tilt_deg, self.is_helical = 0.0, moves_along_z(geometry)
+        if has_rows(geometry):
+            rows_mm, self.tilt_deg = row_heights_mm(geometry), geometry.tilt_deg
         elif rows_mm is None:
             rows_mm = (np.arange(rows) - (rows - 1) / 2) * geometry.detector_pitch_mm
         self.rows_mm = np.asarray(rows_mm, np.float64)
         chosen = np.unique(((np.arange(_PLANES) + 0.5) / _PLANES * (rows - 1)).astype(int))
         self.heights_mm = np.interp(chosen + _NEUTRAL_SHARE, np.arange(rows), self.rows_mm)
         self._lifts_mm, views_of_a_plane = np.zeros(geometry.views), float(geometry.views)
-        if isinstance(geometry, ConeBeam) and self.is_helical:
+        if has_rows(geometry) and self.is_helical:
             magnification = geometry.source_to_detector_mm / geometry.source_to_origin_mm
             middle_mm = source_heights_mm(geometry).mean()
             self._lifts_mm = (source_heights_mm(geometry) - middle_mm) * magnification

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, ParallelBeam, ray_distances_mm, ray_spacing_mm
+from ..datatypes.geometry import (
+    Geometry,
+    moves_along_z,
+    ray_distances_mm,
+    ray_spacing_mm,
+    source_distance_mm,
+)
 from ..raw import fill_masked
 from .air import air_levels
 from .noise import NoiseModel
@@ -73,7 +79,7 @@ class Screener:
 def view_order(geometry: Geometry) -> slice | np.ndarray:
     """The index that puts neighbouring views side by side."""
     steps = np.diff(geometry.angles_deg)
-    if getattr(geometry, "is_helical", False) or (steps >= 0).all() or (steps <= 0).all():
+    if moves_along_z(geometry) or (steps >= 0).all() or (steps <= 0).all():
         return slice(None)
     return np.argsort(geometry.angles_deg % 360, kind="stable")
 
@@ -81,9 +87,7 @@ def view_order(geometry: Geometry) -> slice | np.ndarray:
 def element_reaches(geometry: Geometry, order: slice | np.ndarray) -> np.ndarray:
     """How many elements a point of the object may move from each view to the next."""
     radius_mm = _FARTHEST * np.abs(ray_distances_mm(geometry)).max()
-    nearest = (
-        1.0 if isinstance(geometry, ParallelBeam) else max(1 - radius_mm / geometry.source_to_origin_mm, 0.4)
-    )
+    nearest = max(1 - radius_mm / source_distance_mm(geometry), 0.4)
     turns = np.abs((np.diff(geometry.angles_deg[order]) + 180) % 360 - 180)
     return np.radians(turns) * radius_mm / nearest / ray_spacing_mm(geometry)
 

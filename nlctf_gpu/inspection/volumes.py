@@ -5,7 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, source_heights_mm, with_views
+from ..datatypes.geometry import (
+    Cone,
+    Geometry,
+    has_rows,
+    moves_along_z,
+    source_heights_mm,
+    with_views,
+)
 from ..datatypes.scan import Scan
 from ..errors import InputError, InputWarning
 from .alignment import offset_of
@@ -23,10 +30,10 @@ def check_rows(geometry: Geometry, sampled: Sequence[Scan], read_row: Callable[[
     """`sampled` are some rows, evenly spread and in order."""
     if min(geometry.views, geometry.detectors) < _FEWEST_TO_COMPARE:
         return
-    if isinstance(geometry, ConeBeam) and geometry.is_helical:
+    if has_rows(geometry) and moves_along_z(geometry):
         messages = _helix_mistakes(geometry, read_row)
     else:
-        messages = _tilt(sampled, needs_full_turn=isinstance(geometry, ConeBeam))
+        messages = _tilt(sampled, needs_full_turn=has_rows(geometry))
     for message in messages:
         warnings.warn(message, InputWarning, stacklevel=2)
 
@@ -60,7 +67,7 @@ def _tilt(sampled: Sequence[Scan], needs_full_turn: bool) -> Iterator[str]:
         )
 
 
-def _helix_mistakes(geometry: ConeBeam, read_row: Callable[[int], Scan]) -> Iterator[str]:
+def _helix_mistakes(geometry: Cone, read_row: Callable[[int], Scan]) -> Iterator[str]:
     """Judged on the plane halfway along the path."""
     heights_mm = source_heights_mm(geometry)
     near = np.flatnonzero(np.abs(heights_mm - np.median(heights_mm)) < geometry.rows * geometry.row_pitch_mm)

@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.coverage import views_of_the_axis
-from ..datatypes.geometry import ConeBeam, Geometry, ray_spacing_mm, row_spacing_mm, with_views
+from ..datatypes.geometry import (
+    Geometry,
+    binned,
+    has_rows,
+    ray_spacing_mm,
+    row_spacing_mm,
+    views_of_the_axis,
+    with_views,
+)
 from ..datatypes.scan import Scan
 from ..files.scans import ScanReader
 from ..solver.halves import views_along_the_path
@@ -33,7 +40,7 @@ class Binning:
 
     def settings(self, settings: Settings, plan: Plan) -> Settings:
         """For the same field of view as `plan`, which is the full run's."""
-        grid, is_cone = plan.grid, isinstance(plan.geometry, ConeBeam)
+        grid, is_cone = plan.grid, has_rows(plan.geometry)
         rows, columns = (math.ceil(side / self.pixels) for side in (grid.rows, grid.columns))
         changes: dict[str, Any] = {"size": (rows, columns), "slab_slices": None}
         if settings.pixel_mm is not None:
@@ -46,18 +53,7 @@ class Binning:
         return replace(settings, **changes)
 
     def geometry(self, geometry: Geometry) -> Geometry:
-        """The last elements and rows, which fill no bin, are left out."""
-        detectors, spare = divmod(geometry.detectors, self.elements)
-        changes: dict[str, Any] = {
-            "detectors": detectors,
-            "detector_pitch_mm": geometry.detector_pitch_mm * self.elements,
-            "detector_offset_mm": geometry.detector_offset_mm - spare / 2 * geometry.detector_pitch_mm,
-        }
-        if isinstance(geometry, ConeBeam):
-            changes["rows"], spare = divmod(geometry.rows, self.rows)
-            changes["row_pitch_mm"] = geometry.row_pitch_mm * self.rows
-            changes["row_offset_mm"] = geometry.row_offset_mm - spare / 2 * geometry.row_pitch_mm
-        return replace(with_views(geometry, self.views), **changes)
+        return binned(with_views(geometry, self.views), self.elements, self.rows)
 
     def read(self, reader: ScanReader) -> Scan:
         """It holds only one bin's rows of the full scan at a time. A bin is the mean of its valid rays."""
@@ -97,10 +93,8 @@ def binning_for(reader: ScanReader, plan: Plan) -> Binning:
     # The default pixel of a fan is a little narrower than the rays are apart.
     elements = round(pixels * grid.pixel_mm / ray_spacing_mm(geometry))
     elements = _within(elements, geometry.detectors // _FEWEST_PIXELS)
-    rows, seen = pixels, float(geometry.views)
-    if isinstance(geometry, ConeBeam):
-        rows, seen = round(pixels * grid.slice_mm / row_spacing_mm(geometry)), views_of_the_axis(geometry)
-    step = max(int(seen / (_VIEWS_AN_ELEMENT * (geometry.detectors // elements))), 1)
+    rows = round(pixels * grid.slice_mm / row_spacing_mm(geometry)) if has_rows(geometry) else pixels
+    step = max(int(views_of_the_axis(geometry) / (_VIEWS_AN_ELEMENT * (geometry.detectors // elements))), 1)
     order = views_along_the_path(geometry, reader.read_slice((reader.slices or 1) // 2).valid)
     return Binning(pixels, elements, _within(rows, (reader.slices or 1) // 2), np.sort(order[::step]))
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, resolve_grid
+from ..datatypes.geometry import Geometry, has_rows, moves_along_z, resolve_grid
 from ..datatypes.scan import Scan, slice_of
 from ..errors import InputError
 from ..files.scans import ScanReader
@@ -43,7 +43,7 @@ class Contents:
     def of_part(self, plan: Plan, part: int) -> Checksums:
         slab, place = plan.slab(part), slice(part, part + 1)
         if slab is not None:
-            place = slab.views if _is_helical(plan.geometry) else slab.rows
+            place = slab.views if moves_along_z(plan.geometry) else slab.rows
         return self.checksums._replace(rays=self.checksums.rays[place])
 
 
@@ -81,7 +81,7 @@ def _shown(value: object) -> str:
 def read_contents(reader: ScanReader) -> Contents:
     """This reads every slice, so a bad one is found before the first is reconstructed."""
     digest, rays = hashlib.blake2b(repr(reader.shape).encode(), digest_size=16), list[int]()
-    if isinstance(reader.geometry, ConeBeam):  # its rows are read as fans
+    if has_rows(reader.geometry):  # its rows are read as fans
         for block in _blocks(reader, ()):
             digest.update(block)
     for index in range(reader.slices or 1):
@@ -89,7 +89,7 @@ def read_contents(reader: ScanReader) -> Contents:
             scan = reader.read_slice(index)
         for block in _blocks(scan, ("sinogram", "valid", *_BEAM)):
             digest.update(block)
-        _add_checksums(rays, scan, _is_helical(reader.geometry))
+        _add_checksums(rays, scan, moves_along_z(reader.geometry))
     return Contents(digest.hexdigest(), reader.slices, Checksums(_description_checksum(reader), rays))
 
 
@@ -106,12 +106,8 @@ def naming_slice(index: int | str, slices: int | None) -> Iterator[None]:
 def checksums_of(reader: ScanReader, part: Scan) -> Checksums:
     rays: list[int] = []
     for index in range(part.slices or 1):
-        _add_checksums(rays, slice_of(part, index), _is_helical(reader.geometry))
+        _add_checksums(rays, slice_of(part, index), moves_along_z(reader.geometry))
     return Checksums(_description_checksum(reader), rays)
-
-
-def _is_helical(geometry: Geometry) -> bool:
-    return isinstance(geometry, ConeBeam) and geometry.is_helical
 
 
 def _add_checksums(checksums: list[int], row: Scan, by_view: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Grid
+from ..datatypes.geometry import Grid, has_rows
 from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
 from ..priors.cubes import CubeLayout, Cuts, KbrPenalty, hosvd_shrink, kbr_shrink, reference_positions
@@ -94,7 +94,7 @@ class Nlctf(Method[NlctfOptions]):
         self._fit, grid = self._space.fit, problem.system.grid
         self._sigma = problem.strength * (RHO * self._fit.certainty[0]) ** -0.5
         self._layout = layout_of(options, grid)
-        self._rings_across = isinstance(problem.system.geometry, ConeBeam)  # only its rays mix slices
+        self._rings_across = has_rows(problem.system.geometry)  # only its rays mix slices
         self._has_streaks = problem.streaks > 1
         if self._has_streaks:  # what no ray measures moves only as fast as the prior pulls it
             self.iterations, self.tolerance = self.iterations + _STEPS_A_MATCHING, self.tolerance / 2

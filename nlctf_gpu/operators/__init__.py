@@ -6,13 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, require_geometry, resolve_grid, sinogram_shape
+from ..datatypes.geometry import (
+    Geometry,
+    Grid,
+    has_rows,
+    require_geometry,
+    resolve_grid,
+    sinogram_shape,
+)
 from ..devices import placed_like
 from ..devices.base import Device
 from ..doctor.selfcheck import checked_device
 from ..errors import InputError
+from ..projection import matched_pair
 from ..projection.base import Projector
-from ..projection.matched import matched_pair
 from ..support.arguments import whole_number
 from ..support.arrays import Array, all_usable_as_float32, is_device_array, real_array
 
@@ -34,7 +41,7 @@ def operator(
     The grid and the device are chosen as in `reconstruct`. Both return the kind of array that they are
     given: NumPy, CuPy or PyTorch, with gradients.
     """
-    if not isinstance(require_geometry(geometry), ConeBeam) and (slices, slice_mm) != (None, None):
+    if not has_rows(require_geometry(geometry)) and (slices, slice_mm) != (None, None):
         raise InputError("slices and slice_mm are for a cone: this geometry takes a stack of any height")
     return Operator(_Pairs(geometry, resolve_grid(geometry, size, pixel_mm, slices, slice_mm), device))
 

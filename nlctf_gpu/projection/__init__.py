@@ -4,15 +4,14 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-from ..datatypes.geometry import ConeBeam, CurvedFanBeam, Geometry, Grid, ParallelBeam
+from ..datatypes.geometry import Geometry, Grid, has_rows, source_distance_mm
 from ..devices.base import Device
 from ..errors import InputError
 from ..support.arguments import one_of
-from .astra import AstraPair, AstraProjector, load_astra
-from .astra_cone import AstraConeProjector, within_astras_limits
+from .astra import load_astra
 from .base import Projector
-from .builtin import BuiltinProjector
-from .cone import ConeProjector
+from .fbp import Inverse
+from .kinds import OPERATORS
 from .stack import StackProjector
 
 PROJECTORS = ("auto", "astra", "builtin")
@@ -26,32 +25,37 @@ def make_projector(device: Device, geometry: Geometry, grid: Grid, choice: str =
 
     Under "auto", ordered subsets always go to ours: every call of ASTRA allocates, and blocks the host.
     """
-    if grid.slices is not None and not isinstance(geometry, ConeBeam):
+    if grid.slices is not None and not has_rows(geometry):
         return StackProjector(make_projector(device, geometry, replace(grid, slices=None), choice), grid)
+    operators = OPERATORS[geometry.kind]
+    ours = partial(operators.projector, device, geometry, grid)
     if one_of(choice, PROJECTORS, "projector") == "astra":
-        return _astras(device, geometry, grid)
-    if not (may_use_astra_on_gpu(device, geometry, choice) and _suits_astra(geometry, grid)):
-        return _ours(device, geometry, grid)
-    theirs = _astras(device, geometry, grid)
-    theirs.make_pair_for_subsets = partial(_ours, device, geometry, grid)
+        if operators.astra is None:
+            raise InputError(
+                f'ASTRA cannot project a {geometry.kind} beam: use projector="builtin" or "auto"'
+            )
+        return operators.astra(device, geometry, grid)
+    if not (
+        operators.astra and may_use_astra_on_gpu(device, geometry, choice) and _suits_astra(geometry, grid)
+    ):
+        return ours()
+    theirs = operators.astra(device, geometry, grid)
+    theirs.make_pair_for_subsets = ours
     return theirs
 
 
-def _ours(device: Device, geometry: Geometry, grid: Grid) -> Projector:
-    if isinstance(geometry, ConeBeam):
-        return ConeProjector(device, geometry, grid)
-    return BuiltinProjector(device, geometry, grid)
+def make_fbp(device: Device, geometry: Geometry, grid: Grid) -> Inverse:
+    return OPERATORS[geometry.kind].fbp(device, geometry, grid)
 
 
-def _astras(device: Device, geometry: Geometry, grid: Grid) -> AstraPair:
-    if isinstance(geometry, ConeBeam):
-        return AstraConeProjector(device, geometry, grid)
-    return AstraProjector(device, geometry, grid)
+def matched_pair(device: Device, geometry: Geometry, grid: Grid) -> Projector:
+    """Our forward projector, with its exact transpose."""
+    return OPERATORS[geometry.kind].matched(device, geometry, grid)
 
 
 def may_use_astra_on_gpu(device: Device, geometry: Geometry, choice: str) -> bool:
     """Whether `make_projector` gives ASTRA's CUDA pair for this scanner, on some grid."""
-    if choice == "builtin" or device.gpu_index is None or isinstance(geometry, CurvedFanBeam):
+    if choice == "builtin" or device.gpu_index is None or OPERATORS[geometry.kind].astra is None:
         return False
     try:
         load_astra(with_cuda=True)
@@ -63,8 +67,5 @@ def may_use_astra_on_gpu(device: Device, geometry: Geometry, choice: str) -> boo
 
 def _suits_astra(geometry: Geometry, grid: Grid) -> bool:
     """ASTRA's back projection has no bound at the source, and changes sign behind it."""
-    if isinstance(geometry, ParallelBeam):
-        return True
-    if isinstance(geometry, ConeBeam) and not within_astras_limits(geometry, grid):
-        return False
-    return grid.corner_mm <= (1 - _SOURCE_CLEARANCE) * geometry.source_to_origin_mm
+    is_clear = grid.corner_mm <= (1 - _SOURCE_CLEARANCE) * source_distance_mm(geometry)
+    return is_clear and OPERATORS[geometry.kind].within_astras_limits(geometry, grid)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, ray_spacing_mm
+from ..datatypes.geometry import Geometry, Grid, has_rows, ray_spacing_mm
 from ..devices.base import Device
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
@@ -36,7 +36,7 @@ class Sharpening(NamedTuple):
             return _UNDONE * max(excess, 0.0) / 2
 
         in_plane = share(_JOSEPH, ray_spacing_mm(geometry) / grid.pixel_mm)
-        if isinstance(geometry, ConeBeam):
+        if has_rows(geometry):
             return cls(in_plane, share(_TRIANGLE, 1 / rows_a_slice(geometry, grid)))
         return cls(in_plane)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..datatypes.coverage import widening
-from ..datatypes.geometry import CurvedFanBeam, Geometry, Grid, ParallelBeam, ray_spacing_mm
+from ..datatypes.geometry import Geometry, Grid, ParallelBeam, ray_spacing_mm
 from ..devices.base import Device
 from ..errors import DeviceError, InputError
 from ..support.arrays import Array
@@ -111,8 +111,6 @@ class AstraProjector(AstraPair):
     """The 2D pair takes one plane a call. Channels are copied in and out several at a time."""
 
     def __init__(self, device: Device, geometry: Geometry, grid: Grid) -> None:
-        if isinstance(geometry, CurvedFanBeam):
-            raise InputError('ASTRA has no curved detector in 2D: use projector="builtin" or "auto"')
         super().__init__(device, geometry, grid)
         self._images: dict[int, Array] = {}  # by their number of planes, as is `_linked`
         self._linked: dict[int, _Linked] = {}

@@ -2,16 +2,12 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
-
 from ..datatypes.geometry import (
-    ConeBeam,
-    CurvedFanBeam,
     Geometry,
     Grid,
-    fan_angles,
+    has_rows,
+    obliquity,
     ray_spacing_mm,
-    row_heights_mm,
     row_spacing_mm,
     with_views,
 )
@@ -64,17 +60,9 @@ class Projector(ABC):
                 subset.close()
 
 
-def obliquity(geometry: Geometry) -> np.ndarray:
-    """Rays crowd together towards the edges of a flat detector, and a curved one is nearer there."""
-    if isinstance(geometry, ConeBeam):
-        rises = row_heights_mm(geometry)[:, None, None] / geometry.source_to_detector_mm
-        return np.hypot(1 / np.cos(fan_angles(geometry)), rises)
-    return np.cos(fan_angles(geometry)) ** (1 if isinstance(geometry, CurvedFanBeam) else -1)
-
-
 def rows_a_slice(geometry: Geometry, grid: Grid) -> float:
     """The detector rows that see one slice at the axis."""
-    return grid.slice_mm / row_spacing_mm(geometry) if isinstance(geometry, ConeBeam) else 1.0
+    return grid.slice_mm / row_spacing_mm(geometry) if has_rows(geometry) else 1.0
 
 
 def path_in_one_view(geometry: Geometry, grid: Grid) -> float:

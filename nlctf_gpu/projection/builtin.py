@@ -14,6 +14,7 @@ from ..datatypes.geometry import (
     fan_angles,
     ray_distances_mm,
     ray_spacing_mm,
+    source_distance_mm,
 )
 from ..devices.base import Device
 from ..devices.kernel import Kernel
@@ -90,6 +91,15 @@ class BuiltinProjector(Projector):
             "fan_sin": device.asarray(np.sin(fan_angles(geometry))),
             "distances": device.asarray(ray_distances_mm(geometry) / grid.pixel_mm),
         }
+        offset_elements = geometry.detector_offset_mm / geometry.detector_pitch_mm
+        self._sight = {
+            "nearness": grid.pixel_mm / source_distance_mm(geometry),
+            "axis_offset": 0.0
+            if isinstance(geometry, ParallelBeam)
+            else geometry.axis_offset_mm / grid.pixel_mm,
+            "elements_a_pixel": grid.pixel_mm / ray_spacing_mm(geometry),
+            "central_element": (geometry.detectors - 1) / 2 - offset_elements,
+        }
         ones = device.asarray(np.ones(max(geometry.detectors, *grid.shape)))
         walks = np.stack(rows, axis=1) if self._turns == TURNS else np.concatenate(rows)[:, None]
         self._image_lines = _Lines(self._indices(walks), max(grid.shape), ones, ones, 0)
@@ -129,11 +139,6 @@ class BuiltinProjector(Projector):
 
     def _smeared(self, sinogram: Array, lines: _Lines, scale: float, squared: bool) -> Array:
         xp, geometry, grid, turns = self.device.xp, self.geometry, self.grid, self._turns
-        if isinstance(geometry, ParallelBeam):
-            nearness = axis_offset_mm = 0.0
-        else:
-            nearness, axis_offset_mm = grid.pixel_mm / geometry.source_to_origin_mm, geometry.axis_offset_mm
-        offset_elements = geometry.detector_offset_mm / geometry.detector_pitch_mm
         image = xp.empty((len(sinogram), *grid.shape), np.float32)
         span = _TILE * (2 if turns == TURNS else 1)
         for planes, out in _bundles(xp.ascontiguousarray(sinogram), image):
@@ -142,13 +147,10 @@ class BuiltinProjector(Projector):
                 math.ceil(grid.rows / span) * math.ceil(grid.columns / span),
                 bundled_views=self._bundled(planes, lines),
                 channels=len(planes),
-                nearness=nearness,
-                axis_offset=axis_offset_mm / grid.pixel_mm,
-                elements_a_pixel=grid.pixel_mm / ray_spacing_mm(geometry),
-                central_element=(geometry.detectors - 1) / 2 - offset_elements,
                 squared=squared,
                 scale=scale,
                 image=out,
+                **self._sight,
                 **self._views,
             )
         return image

@@ -16,9 +16,7 @@ class Inverse(Protocol):
     def __call__(self, sinogram: Array, window: str = "ramp") -> Array: ...
 
 
-def make_fbp(device: Device, geometry: Geometry, grid: Grid) -> Inverse:
-    if not isinstance(geometry, ConeBeam):
-        return Fbp(device, geometry, grid)
+def cone_fbp(device: Device, geometry: ConeBeam, grid: Grid) -> Inverse:
     return HelixFbp(device, geometry, grid) if geometry.is_helical else Fdk(device, geometry, grid)
 
 

@@ -5,10 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Grid, element_positions_mm, fan_of, row_heights_mm, row_spacing_mm
+from ..datatypes.geometry import (
+    ConeBeam,
+    Grid,
+    element_positions_mm,
+    fan_of,
+    obliquity,
+    row_heights_mm,
+    row_spacing_mm,
+)
 from ..devices.base import Device
 from ..support.arrays import Array
-from .base import obliquity
 from .cone import ConeProjector, channel_groups
 from .ramp import RampFilter
 from .resampling import sheared, widened

@@ -9,20 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, CurvedFanBeam, Geometry, Grid, ParallelBeam, ray_spacing_mm
-from ..devices.base import Device
+from ..datatypes.geometry import CurvedFanBeam
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
-from .base import CM_PER_MM, Projector
+from .base import CM_PER_MM
 from .builtin import BuiltinProjector, _bundles, back_kernel, bundle_width
 from .cone import VOXEL_BLOCKS, ConeProjector, as_pillars, channel_groups
 from .resampling import sheared, widened
-
-
-def matched_pair(device: Device, geometry: Geometry, grid: Grid) -> Projector:
-    if isinstance(geometry, ConeBeam):
-        return MatchedConeProjector(device, geometry, grid)
-    return MatchedProjector(device, geometry, grid)
 
 
 def transpose_kernel(width: int, curved: bool, turns: int = 1) -> Kernel:
@@ -38,11 +31,6 @@ class MatchedProjector(BuiltinProjector):
         xp, geometry, grid, turns = self.device.xp, self.geometry, self.grid, self._turns
         curved = isinstance(geometry, CurvedFanBeam)
         lines = self._plain_views if curved else replace(self._plain_views, gains=self._obliquity)
-        source = {"nearness": 0.0, "axis_offset": 0.0}
-        if not isinstance(geometry, ParallelBeam):
-            source["nearness"] = grid.pixel_mm / geometry.source_to_origin_mm
-            source["axis_offset"] = geometry.axis_offset_mm / grid.pixel_mm
-        offset_elements = geometry.detector_offset_mm / geometry.detector_pitch_mm
         image = xp.empty((len(sinogram), *grid.shape), np.float32)
         for rays, out in _bundles(xp.ascontiguousarray(sinogram), image):
             kernel = transpose_kernel(bundle_width(len(rays), turns), curved, turns)
@@ -52,11 +40,9 @@ class MatchedProjector(BuiltinProjector):
                 math.ceil(grid.rows / tile) * math.ceil(grid.columns / tile),
                 bundled_views=self._bundled(rays, lines),
                 channels=len(rays),
-                elements_a_pixel=grid.pixel_mm / ray_spacing_mm(geometry),
-                central_element=(geometry.detectors - 1) / 2 - offset_elements,
                 scale=grid.pixel_mm * CM_PER_MM,
                 planes=planes,
-                **source,
+                **self._sight,
                 **self._views,
             )
             out[...] = planes[0]

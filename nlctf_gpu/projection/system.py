@@ -6,13 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..datatypes.coverage import views_of_the_axis
-from ..datatypes.geometry import ConeBeam, Geometry, Grid
+from ..datatypes.geometry import Geometry, Grid, has_rows, views_of_the_axis
 from ..devices.base import Device
 from ..support.arrays import Array
-from . import make_projector
+from . import make_fbp, make_projector
 from .base import CM_PER_MM, path_in_one_view, rows_a_slice
-from .fbp import Inverse, make_fbp
+from .fbp import Inverse
 
 T = TypeVar("T")
 
@@ -32,8 +31,7 @@ class System:
     @cached_property
     def views_of_a_pixel(self) -> float:
         """The number of views that see a typical pixel: all of them, except on a helix."""
-        geometry = self.geometry
-        return views_of_the_axis(geometry) if isinstance(geometry, ConeBeam) else geometry.views
+        return views_of_the_axis(self.geometry)
 
     @cached_property
     def gain(self) -> float:
@@ -46,7 +44,7 @@ class System:
 
     def depth_response(self, frequency: np.ndarray) -> np.ndarray:
         """The factor on H'H at frequencies along z, in cycles a slice. Only a cone's rays mix slices."""
-        if not isinstance(self.geometry, ConeBeam):
+        if not has_rows(self.geometry):
             return np.ones_like(frequency)
         reach = max(1 / rows_a_slice(self.geometry, self.grid), 1.0)
         return (np.sinc(np.add.outer(frequency, [-1, 0, 1]) * reach) ** 4).sum(axis=-1)

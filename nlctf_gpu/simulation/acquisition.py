@@ -9,9 +9,10 @@ import numpy as np
 
 from ..api import project
 from ..datatypes.geometry import (
-    ConeBeam,
+    Cone,
     Geometry,
     covered_width_mm,
+    has_rows,
     ray_distances_mm,
     require_geometry,
     resolve_grid,
@@ -140,7 +141,7 @@ def resolve_setup(
     elif (detectors, views, rows) != (None, None, None):
         raise InputError("rows, detectors and views resize the paper's scanner; your geometry has its own")
     geometry = require_geometry(geometry)
-    if isinstance(geometry, ConeBeam):
+    if has_rows(geometry):
         phantom = _chest_in(geometry, size) if phantom is None else phantom
         if (phantom.maps if isinstance(phantom, MaterialMaps) else phantom.volume).ndim != 4:
             raise InputError("a cone needs a phantom with slices, and this one is a single image")
@@ -150,7 +151,7 @@ def resolve_setup(
     return phantom, geometry
 
 
-def _chest_in(geometry: ConeBeam, size: int | None) -> MaterialMaps:
+def _chest_in(geometry: Cone, size: int | None) -> MaterialMaps:
     """The whole chest, with its voxels on those of the default reconstruction."""
     grid = resolve_grid(geometry, size, None)
     more = max(math.ceil(HALF_LENGTH_MM / grid.slice_mm - grid.depth / 2) + 1, 0)
@@ -213,7 +214,7 @@ def _densities(phantom: MaterialMaps) -> np.ndarray:
 def _require_room(images: np.ndarray, channels: int, geometry: Geometry) -> None:
     from ..files.guards import require_memory
 
-    rows = geometry.rows if isinstance(geometry, ConeBeam) else math.prod(images.shape[:-3])
+    rows = geometry.rows if has_rows(geometry) else math.prod(images.shape[:-3])
     sinograms = rows * (channels + images.shape[-3])
     needed = _BYTES_A_RAY * sinograms * geometry.views * geometry.detectors
     require_memory(needed, "the simulation", "use fewer views, detectors, bins or slices")
@@ -222,7 +223,7 @@ def _require_room(images: np.ndarray, channels: int, geometry: Geometry) -> None
 def _project(
     images: np.ndarray, geometry: Geometry, phantom: MaterialMaps | Reconstruction, device: str
 ) -> np.ndarray:
-    positions_mm = phantom.slice_positions_mm if isinstance(geometry, ConeBeam) else None
+    positions_mm = phantom.slice_positions_mm if has_rows(geometry) else None
     integrals = project(images, geometry, phantom.pixel_mm, device, slice_positions_mm=positions_mm)
     width_mm, ends = covered_width_mm(geometry), [0, -1]
     if width_mm > geometry.field_of_view_mm:  # the short side of such a detector always cuts the object

@@ -12,7 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, Grid, resolve_grid, row_heights_mm
+from ..datatypes.geometry import (
+    Geometry,
+    Grid,
+    has_a_plane,
+    has_rows,
+    level_row,
+    moves_along_z,
+    resolve_grid,
+)
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan, slice_of
 from ..devices.base import Device
@@ -103,17 +111,17 @@ class Engine:
     def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
         """The checks of a scan, and what all its parts share. A cone's `slices` are its rows."""
         geometry, read_sample, read_mean = self._geometry, read_slice, partial(mean_of_rows, read_slice)
-        if isinstance(geometry, ConeBeam) and geometry.is_helical:
+        if has_rows(geometry) and moves_along_z(geometry):
             read_sample = partial(few_turns_of_a_row, geometry, read_slice)
             read_mean = partial(few_turns_of_a_row, geometry, read_mean)
         scans, row_means = sample_slices(read_sample, slices), []
-        is_volume = isinstance(geometry, ConeBeam) or getattr(self.settings.options, "depth", 0) > 1
+        is_volume = has_rows(geometry) or getattr(self.settings.options, "depth", 0) > 1
         if is_volume and slices >= AVERAGED_ROWS and scans[0].photons is None:
             with suppress(InputError):  # where each mean has a masked row
                 row_means = sample_slices(read_mean, slices - AVERAGED_ROWS + 1)
-        judged, is_planar = scans[len(scans) // 2], _has_a_plane(geometry)
-        if isinstance(geometry, ConeBeam):  # only in the source's plane do opposite rays agree
-            level = read_sample(int(np.abs(row_heights_mm(geometry)).argmin()))
+        judged, is_planar = scans[len(scans) // 2], has_a_plane(geometry)
+        if has_rows(geometry):  # only in the source's plane do opposite rays agree
+            level = read_sample(level_row(geometry))
             is_in_a_gap = len(masked_channels(level)) > len(masked_channels(judged))
             judged, is_planar = (judged, False) if is_in_a_gap else (level, is_planar)
         if (on_host := host_sinogram(judged)) is not judged.sinogram:
@@ -281,13 +289,6 @@ def _fits(state: State, problem: Problem, scan: Scan) -> bool:
     if "image_noise" not in state:
         return scan.photons is not None
     return bool(np.allclose(to_numpy(state["image_noise"]), problem.image_noise, rtol=1e-4, atol=0))
-
-
-def _has_a_plane(geometry: Geometry) -> bool:
-    """Whether some row of the detector sees one slice in all views."""
-    if not isinstance(geometry, ConeBeam):
-        return True
-    return not geometry.is_helical and np.abs(row_heights_mm(geometry)).min() <= geometry.row_pitch_mm
 
 
 def _solver_arrays(scan: Scan, slab: Slab | None) -> tuple[np.ndarray, np.ndarray | None]:

@@ -7,7 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..datatypes.coverage import holding_all_rays
-from ..datatypes.geometry import ConeBeam, Grid, ParallelBeam, ray_distances_mm, ray_spacing_mm
+from ..datatypes.geometry import (
+    Grid,
+    has_rows,
+    ray_distances_mm,
+    ray_spacing_mm,
+    source_distance_mm,
+)
 from ..methods.sart import SartOptions, SartPass
 from ..projection.system import System
 from ..support.arrays import Array
@@ -38,7 +44,7 @@ def confined(system: System, sinogram: Array, profiles: np.ndarray) -> tuple[Sys
     # Equal parity lines the grids up where their pixels are alike.
     rows, columns = (2 * math.ceil(reach_mm / pixel_mm) + side % 2 for side in sides)
     wide_grid, first = replace(grid, rows=rows, columns=columns, pixel_mm=pixel_mm), 0
-    if isinstance(geometry, ConeBeam):  # farther out, its rays reach higher
+    if has_rows(geometry):  # farther out, its rays reach higher
         first, stop = holding_all_rays(geometry, wide_grid, reach_mm)
         wide_grid = wide_grid.slab(first, stop)
     wide = System(device, geometry, wide_grid, system.projector_choice)
@@ -70,9 +76,7 @@ def _reach_mm(system: System, profiles: np.ndarray) -> float:
     ):
         return 0.0
     reach_mm *= _WIDENING if is_object[distances.argmax()] else 1.25
-    return (
-        reach_mm if isinstance(geometry, ParallelBeam) else min(reach_mm, 0.7 * geometry.source_to_origin_mm)
-    )
+    return min(reach_mm, 0.7 * source_distance_mm(geometry))
 
 
 def _quick_image(system: System, sinogram: Array) -> Array:

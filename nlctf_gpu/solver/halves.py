@@ -7,8 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..datatypes.coverage import views_of_the_axis
-from ..datatypes.geometry import ConeBeam, Geometry, source_heights_mm, with_views
+from ..datatypes.geometry import Geometry, source_heights_mm, views_of_the_axis, with_views
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan, part_of_mask
 from ..errors import InputError
@@ -24,7 +23,7 @@ Solve: TypeAlias = Callable[[int, Scan, Slab | None, Report], Reconstruction]
 
 
 def require_enough_views(geometry: Geometry) -> None:
-    views = round(views_of_the_axis(geometry)) if isinstance(geometry, ConeBeam) else geometry.views
+    views = round(views_of_the_axis(geometry))
     if views < FEWEST_VIEWS:
         raise InputError(
             f"check (--check) reconstructs from each half of the views, and needs at least {FEWEST_VIEWS} "
@@ -65,8 +64,7 @@ def views_along_the_path(geometry: Geometry, valid: np.ndarray | None) -> np.nda
     Views that lack the same channels come together. Else, where the tube's voltage switches from view to
     view, a sample would lose a channel.
     """
-    heights_mm = source_heights_mm(geometry) if isinstance(geometry, ConeBeam) else np.zeros(geometry.views)
-    keys = [np.round(geometry.angles_deg % 360, 6) % 360, heights_mm]
+    keys = [np.round(geometry.angles_deg % 360, 6) % 360, source_heights_mm(geometry)]
     if valid is not None:
         is_seen = np.atleast_2d(np.array(valid, ndmin=4, copy=False).any(axis=(0, 3)))
         keys += list(np.broadcast_to(is_seen, (len(is_seen), geometry.views)))

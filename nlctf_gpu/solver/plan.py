@@ -6,7 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..datatypes.geometry import ConeBeam, Geometry, covered_heights_mm, resolve_grid, sinogram_shape
+from ..datatypes.geometry import (
+    Geometry,
+    covered_heights_mm,
+    has_rows,
+    resolve_grid,
+    sinogram_shape,
+)
 from ..datatypes.result import Reconstruction, with_arrays
 from ..datatypes.scan import Scan
 from ..errors import InputError, InputWarning
@@ -39,7 +45,7 @@ class Plan:
     ) -> None:
         self.geometry, self.channels, self.settings = geometry, channels, settings
         self._method_type = settings.method_type
-        is_cone = isinstance(geometry, ConeBeam)
+        is_cone = has_rows(geometry)
         is_deep = isinstance(settings.options, NlctfOptions) and settings.options.depth > 1
         self.is_volume = is_cone or (is_deep and rows is not None)
         _require_suitable(settings, is_cone, rows, self.is_volume)
@@ -66,7 +72,7 @@ class Plan:
         return max(self._volume.slabs(self.thickness), key=self.working_bytes) if self.is_volume else None
 
     def warn_of_unseen_slices(self) -> None:
-        if not isinstance(self.geometry, ConeBeam):
+        if not has_rows(self.geometry):
             return
         low_mm, high_mm = covered_heights_mm(self.geometry)
         covered = math.ceil((high_mm - low_mm) / self.grid.slice_mm)
@@ -106,7 +112,7 @@ class Plan:
         """A part's result as a piece of the whole: with the slice axis, and the record of its place."""
         if self.slices is None:
             return result
-        is_cone, span = isinstance(self.geometry, ConeBeam), self.span(part)
+        is_cone, span = has_rows(self.geometry), self.span(part)
         record: dict[str, object] = {"slices": self.slices} if is_cone else {}
         positions: np.ndarray | None = None
         if is_cone or self.settings.slice_mm:

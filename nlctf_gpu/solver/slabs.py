@@ -10,17 +10,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..datatypes.coverage import holding_all_rays, rays_for, rises_mm, slices_beside_a_ray
+from ..datatypes.coverage import holding_all_rays, rays_for, slices_beside_a_ray
 from ..datatypes.geometry import (
-    ConeBeam,
+    Cone,
     Geometry,
     Grid,
     covered_heights_mm,
     covered_width_mm,
+    has_rows,
+    moves_along_z,
+    rises_mm,
     source_heights_mm,
+    with_rows,
     with_views,
 )
-from ..datatypes.scan import Scan, part_of_geometry, part_of_mask
+from ..datatypes.scan import Scan, part_of_mask
 from ..support.arrays import Array
 
 _OVERLAP = 8  # slices on either side
@@ -46,7 +50,7 @@ class Slab:
 
     def used_rays(self) -> np.ndarray | None:
         """As (row, view, 1), those that come within `bounds_mm`. The rest may run wholly outside `grid`."""
-        if self.bounds_mm is None or not isinstance(self.geometry, ConeBeam):
+        if self.bounds_mm is None or not has_rows(self.geometry):
             return None
         low_mm, high_mm, radius_mm = self.bounds_mm
         lowest, highest = rises_mm(self.geometry, radius_mm)[..., None] + source_heights_mm(self.geometry)
@@ -96,7 +100,7 @@ class Volume:
         geometry, grid, first, stop = self.geometry, self.grid, span.start, span.stop
         overlap = 0 if self.is_direct else _OVERLAP
         low, high = first - overlap, stop + overlap
-        if not isinstance(geometry, ConeBeam):
+        if not has_rows(geometry):
             low, high = max(low, 0), min(high, grid.depth)
             return Slab(first, stop, slice(low, high), slice(None), geometry, grid.slab(low, high), low)
 
@@ -107,17 +111,16 @@ class Volume:
         bottom, top = (np.array(covered_heights_mm(geometry)) - grid.slice_positions_mm[0]) / grid.slice_mm
         low, high = min(low, math.floor(top)), max(high, math.ceil(bottom) + 1)
         rows, numbers = rays_for(geometry, grid.slab(low, high), radius_mm)
-        if geometry.is_helical:  # every row sweeps over every slice
+        if moves_along_z(geometry):  # every row sweeps over every slice
             rows, views = slice(0, geometry.rows), slice(int(np.min(numbers)), int(np.max(numbers)) + 1)
         else:
             views = slice(None)
-        part = part_of_geometry(geometry, rows, views)
-        assert isinstance(part, ConeBeam)
+        part = with_views(with_rows(geometry, rows), views)
         if self.is_direct:
             return Slab(first, stop, rows, views, part, grid.slab(first, stop), first)
         start, end = (first + shift for shift in holding_all_rays(part, grid.slab(first, stop), radius_mm))
         bounds_mm = None
-        if geometry.is_helical:  # the first and the last views meet the slab with one row only
+        if moves_along_z(geometry):  # the first and the last views meet the slab with one row only
             steepest = math.ceil(np.ptp(rises_mm(part, radius_mm), axis=0).max() / grid.slice_mm)
             steepest += slices_beside_a_ray(part, grid)
             start, end = max(start, low - 1 - steepest), min(end, high + 1 + steepest)
@@ -126,7 +129,7 @@ class Volume:
         return Slab(first, stop, rows, views, part, grid.slab(start, end), start, bounds_mm)
 
 
-def few_turns_of_a_row(helix: ConeBeam, read_row: Callable[[int], Scan], row: int) -> Scan:
+def few_turns_of_a_row(helix: Cone, read_row: Callable[[int], Scan], row: int) -> Scan:
     """A sample whose size does not grow with the scan's length. Higher rows give later turns."""
     scan, turns = read_row(row), float(np.abs((np.diff(helix.angles_deg) + 180) % 360 - 180).sum()) / 360
     if turns <= _SAMPLED_TURNS:

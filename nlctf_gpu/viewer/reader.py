@@ -10,7 +10,7 @@ from matplotlib.colors import to_hex
 
 from ..analysis.decomposition import material_colours
 from ..analysis.figures import automatic_window
-from ..datatypes.geometry import ConeBeam, row_heights_mm
+from ..datatypes.geometry import has_rows, row_heights_mm
 from ..errors import InputError
 from ..files import PathLike
 from ..files.calibrations import is_calibration
@@ -113,7 +113,7 @@ def _scan_axes(reader: ScanReader) -> list[_Axis]:
     geometry, pitch_mm = reader.geometry, reader.geometry.detector_pitch_mm
     first_mm = geometry.detector_offset_mm - (geometry.detectors - 1) / 2 * pitch_mm
     along = _Axis(3, "detector", pitch_mm, first_mm, "mm")
-    if isinstance(geometry, ConeBeam):
+    if has_rows(geometry):
         height = _Axis(0, "row", geometry.row_pitch_mm, float(row_heights_mm(geometry)[0]), "mm")
         return [_Axis(2, "view"), height, along]
     return [_Axis(0, "slice"), _Axis(2, "view", pitch_mm, unit="mm"), along]

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import nlctf_gpu as nl
-from nlctf_gpu.datatypes.coverage import crossed_heights_mm, rays_through
-from nlctf_gpu.datatypes.geometry import resolve_grid
+from nlctf_gpu.datatypes.coverage import crossed_heights_mm
+from nlctf_gpu.datatypes.geometry import rays_through, resolve_grid
 from nlctf_gpu.datatypes.scan import part_of, slice_of
 from tests.discs import disc_sinogram, fan
 from tests.ellipsoids import cone, ellipsoid_sinogram, ray_ends

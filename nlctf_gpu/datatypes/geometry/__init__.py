@@ -1,0 +1,98 @@
+"""Scanner geometries and the image grid, in the orientation of ASTRA's `fanflat`.
+
+At angle t the detector runs along (cos t, sin t), and the central ray along (-sin t, cos t).
+Row 0 of an image is the top (+y); columns run to +x. z rises with slices and detector rows.
+
+The rest of the package asks a geometry through the functions here, which call its private methods.
+"""
+
+from typing import TypeAlias
+
+from ...errors import InputError
+from .beam import (
+    Beam,
+    binned,
+    covered_width_mm,
+    element_positions_mm,
+    fan_angles,
+    has_a_plane,
+    moves_along_z,
+    obliquity,
+    ray_distances_mm,
+    ray_spacing_mm,
+    source_distance_mm,
+    source_heights_mm,
+    unmeasured_arcs,
+    views_of_the_axis,
+    with_rows,
+    with_views,
+)
+from .cone import ConeBeam
+from .grid import Grid, grid_at, resolve_grid, sinogram_shape
+from .planar import CurvedFanBeam, FanBeam, ParallelBeam
+from .rows import (
+    Cone,
+    covered_heights_mm,
+    has_rows,
+    leading_axis,
+    level_row,
+    rays_through,
+    rises_mm,
+    row_heights_mm,
+    row_spacing_mm,
+)
+
+__all__ = [
+    "Beam",
+    "Cone",
+    "ConeBeam",
+    "CurvedFanBeam",
+    "FanBeam",
+    "Geometry",
+    "Grid",
+    "ParallelBeam",
+    "binned",
+    "covered_heights_mm",
+    "covered_width_mm",
+    "element_positions_mm",
+    "fan_angles",
+    "fan_of",
+    "grid_at",
+    "has_a_plane",
+    "has_rows",
+    "leading_axis",
+    "level_row",
+    "moves_along_z",
+    "obliquity",
+    "ray_distances_mm",
+    "ray_spacing_mm",
+    "rays_through",
+    "require_geometry",
+    "resolve_grid",
+    "rises_mm",
+    "row_heights_mm",
+    "row_spacing_mm",
+    "sinogram_shape",
+    "source_distance_mm",
+    "source_heights_mm",
+    "unmeasured_arcs",
+    "views_of_the_axis",
+    "with_rows",
+    "with_views",
+]
+
+Geometry: TypeAlias = FanBeam | CurvedFanBeam | ParallelBeam | Cone
+
+
+def fan_of(geometry: Beam, row: int | None = None) -> FanBeam | CurvedFanBeam | ParallelBeam:
+    """A geometry as seen along the axis. With `row`, that row's rays, which a tilt shifts sideways."""
+    return geometry._fan(row)
+
+
+def require_geometry(geometry: object) -> Geometry:
+    if not isinstance(geometry, Geometry):
+        raise InputError(
+            f"geometry must be a FanBeam, CurvedFanBeam, ParallelBeam or ConeBeam, "
+            f"not {type(geometry).__name__}"
+        )
+    return geometry

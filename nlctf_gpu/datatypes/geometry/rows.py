@@ -1,0 +1,116 @@
+"""What a geometry must answer if its detector has rows, whose rays cross from slice to slice."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import Self, TypeGuard
+
+import numpy as np
+
+from ...errors import InputError
+from .beam import Beam, Divergent, fan_angles, source_heights_mm
+from .planar import FanBeam
+
+
+class Cone(Divergent, ABC):
+    """Any path of a source and a detector with rows.
+
+    Its lengths and angles are those of `ConeBeam`. Another path gives its typical ones: they set the default
+    grid, the solver's steps and the checks of a scan. Which rays meet which slices must be exact, or wider.
+    """
+
+    rows: int
+    row_pitch_mm: float
+    row_offset_mm: float
+    tilt_deg: float
+
+    @abstractmethod
+    def _source_heights_mm(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def _with_views(self, views: slice | np.ndarray) -> Self: ...
+
+    @abstractmethod
+    def _with_rows(self, rows: slice) -> Self: ...
+
+    @abstractmethod
+    def _rises_mm(self, radius_mm: float) -> np.ndarray: ...
+
+    @abstractmethod
+    def _rays_through(self, low_mm: float, high_mm: float, radius_mm: float) -> tuple[slice, np.ndarray]: ...
+
+    def _binned(self, elements: int, rows: int) -> Self:
+        raise InputError(f"a {self.kind} beam cannot be binned")
+
+    def _has_a_plane(self) -> bool:
+        return False
+
+    def _obliquity(self) -> np.ndarray:
+        rises = row_heights_mm(self)[:, None, None] / self.source_to_detector_mm
+        return np.hypot(1 / np.cos(fan_angles(self)), rises)
+
+    def _fan(self, row: int | None) -> FanBeam:
+        height_mm = 0.0 if row is None else row_heights_mm(self)[row]
+        shared = {field.name: getattr(self, field.name) for field in fields(FanBeam)}
+        shared["detector_offset_mm"] -= height_mm * math.tan(math.radians(self.tilt_deg))
+        return FanBeam(**shared)
+
+    def _views_of_the_axis(self) -> float:
+        """The median over the points that the source passes."""
+        heights_mm = np.sort(source_heights_mm(self))
+        half_mm = self.rows * row_spacing_mm(self) / 2
+        first, stop = (np.searchsorted(heights_mm, heights_mm + shift) for shift in (-half_mm, half_mm))
+        return float(np.median(stop - first))
+
+    def _covered_heights_mm(self) -> tuple[float, float]:
+        heights = np.sort(source_heights_mm(self))
+        steps = np.abs((np.diff(self.angles_deg) + 180) % 360 - 180)
+        half_turn = int(180 / np.median(steps[steps > 0])) if steps.any() else 0
+        half_turn = min(half_turn, (self.views - 1) // 2)
+        middle = self.row_offset_mm * self.source_to_origin_mm / self.source_to_detector_mm
+        half = self.rows * row_spacing_mm(self) / 2
+        return float(heights[half_turn] + middle - half), float(heights[-1 - half_turn] + middle + half)
+
+
+def has_rows(geometry: Beam) -> TypeGuard[Cone]:
+    """Whether a sinogram's leading axis runs over the detector's rows, and not over independent slices."""
+    return isinstance(geometry, Cone)
+
+
+def leading_axis(geometry: Beam) -> str:
+    """What the entries of a sinogram's leading axis are called."""
+    return "row" if has_rows(geometry) else "slice"
+
+
+def row_heights_mm(geometry: Cone) -> np.ndarray:
+    """Each row's position across the detector, from the foot of the central ray and before any tilt."""
+    steps = np.arange(geometry.rows) - (geometry.rows - 1) / 2
+    return steps * geometry.row_pitch_mm + geometry.row_offset_mm
+
+
+def row_spacing_mm(geometry: Cone) -> float:
+    """The distance between the rays of neighbouring rows at the rotation axis."""
+    return geometry.row_pitch_mm * geometry.source_to_origin_mm / geometry.source_to_detector_mm
+
+
+def level_row(geometry: Cone) -> int:
+    """The row that is nearest to level with the source."""
+    return int(np.abs(row_heights_mm(geometry)).argmin())
+
+
+def covered_heights_mm(geometry: Cone) -> tuple[float, float]:
+    """The lowest and highest z of the part of the axis that the detector sees for half a turn."""
+    return geometry._covered_heights_mm()
+
+
+def rises_mm(geometry: Cone, radius_mm: float) -> np.ndarray:
+    """As (2, row), the least and the most that a row's rays are above the source within the radius."""
+    return geometry._rises_mm(radius_mm)
+
+
+def rays_through(geometry: Cone, low_mm: float, high_mm: float, radius_mm: float) -> tuple[slice, np.ndarray]:
+    """The rows, and the numbers of the views, that see any z from `low_mm` to `high_mm` within the radius.
+
+    They include the row on either side that interpolation reads. Both are empty where nothing is seen.
+    """
+    return geometry._rays_through(low_mm, high_mm, radius_mm)
