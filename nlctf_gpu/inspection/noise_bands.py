@@ -18,6 +18,7 @@ _MOST_RAYS = 25_000  # of a channel: with fewer, too little is found of the nois
 _MOST_CHANNELS = 4  # that are searched for the spectrum, which all share
 _ORDER = 4  # of the differences
 RUNS = (4, 8, 16)  # detector elements; the first is the size of the least detail that a prior keeps
+_FEWEST_DETECTORS = 16 * RUNS[0]
 _SCATTER = 1.8  # of the logarithm of a spread, times the root of its samples, which share readings
 _SLOWEST_NOISE = 0.15  # the logarithm of first differences over higher ones: a screen has some afterglow
 _CHANCE = 2.5  # standard deviations
@@ -49,7 +50,10 @@ class Table(NamedTuple):
 
 def finest_band(rays: Rays) -> list[Table]:
     """Each channel's noise from one element to the next."""
-    return [_quieter_band(rays, channel, 1, _ORDER)[0] for channel in range(rays.readings.shape[1])]
+    channels, _, detectors = rays.readings.shape[1:]
+    if detectors < _FEWEST_DETECTORS:  # a wide stencil would always hold an edge
+        return [_band(rays, channel, 1, 2, 2) for channel in range(channels)]
+    return [_quieter_band(rays, channel, 1, _ORDER)[0] for channel in range(channels)]
 
 
 def relative_spectrum(rays: Rays, finest: list[Table]) -> dict[int, float]:
@@ -62,7 +66,7 @@ def relative_spectrum(rays: Rays, finest: list[Table]) -> dict[int, float]:
     channels = [channel for channel, table in enumerate(finest) if table.rays]
     channels = channels[:: -(-len(channels) // _MOST_CHANNELS) or 1]
     spectrum, bound = {}, math.inf
-    if views < 16 or detectors < 16 * RUNS[0] or not channels:
+    if views < 16 or detectors < _FEWEST_DETECTORS or not channels:
         return {}
     for run in reversed([run for run in RUNS if detectors >= 6 * run]):
         ratios, errors, is_noise = np.hstack([_ratios(rays, each, run, finest[each]) for each in channels])

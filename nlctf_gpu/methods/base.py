@@ -92,7 +92,7 @@ class Method(ABC, Generic[OptionsT]):
     options_type: ClassVar[type]
     iterations: int  # the most, unless the caller sets a number
     tolerance: float = 0.0  # it stops sooner when the `change` of a step is below this
-    fewest_iterations: ClassVar[int] = 1  # before that counts
+    fewest_iterations: int = 1  # before that counts
     working_images: ClassVar[int] = 12  # its peak memory in volumes, for the check before a job
     start_share: ClassVar[float] = 0.0  # of the time of a usual run, for the progress bar
     corrections: ClassVar[tuple[str, ...]] = ("air",)  # the others need the weighted fit
@@ -116,6 +116,10 @@ class Method(ABC, Generic[OptionsT]):
     def can_continue(self, state: State) -> bool:
         """Whether a checkpoint is of use. An earlier release may have set the problem up otherwise."""
         return True
+
+    def rescaled(self, state: State) -> State | None:
+        """A checkpoint whose images are in units of another noise, in this problem's. None starts anew."""
+        return None
 
     def volume(self, state: State) -> Array:
         """The current estimate in 1/cm."""

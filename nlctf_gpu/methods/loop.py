@@ -22,6 +22,29 @@ class Run:
 Observer: TypeAlias = Callable[[Method[Any], Run], object]
 
 
+def first_run(method: Method[Any]) -> Run:
+    return Run(method.start() | _units(method))
+
+
+def resumed(method: Method[Any], run: Run | None, has_counts: bool) -> Run | None:
+    """A checkpoint on the method's device, or None if it is of no use. Its state may be on the host.
+
+    Releases up to 0.3.0 did not store its units, and without the counts they estimated other noise.
+    """
+    if run is None or run.state["image"].shape[1:] != method.problem.system.grid.shape:
+        return None
+    if not method.can_continue(run.state):
+        return None
+    state: State | None = {name: method.xp.asarray(array) for name, array in run.state.items()}
+    if state and "image_noise" not in state and not has_counts:
+        state = method.rescaled(state)
+    return Run(state | _units(method), run.iteration, run.history) if state else None
+
+
+def _units(method: Method[Any]) -> State:
+    return {"image_noise": method.device.asarray(method.problem.image_noise)}
+
+
 def iterate(method: Method[Any], run: Run, iterations: int | None, observers: Iterable[Observer]) -> None:
     """Continue `run` to exactly `iterations`, or by the method's own rule where that is None."""
     limit = method.iterations if iterations is None else iterations

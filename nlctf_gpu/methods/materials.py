@@ -135,6 +135,9 @@ class NlctfMaterials(Nlctf):
     def _make_space(self) -> Any:
         return MaterialSpace(self.problem)
 
+    def rescaled(self, state: State) -> None:
+        """Its model is linearised about the old planes."""
+
     def step(self, state: State, iteration: int) -> dict[str, float]:
         is_renewed = iteration in _RENEWALS
         if is_renewed:

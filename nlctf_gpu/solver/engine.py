@@ -40,12 +40,11 @@ from ..inspection.statistics import (
     with_rows_bridged,
 )
 from ..inspection.volumes import check_rows
-from ..methods.base import Problem, State
-from ..methods.loop import Observer, Run, iterate
+from ..methods.base import Problem
+from ..methods.loop import Observer, Run, first_run, iterate, resumed
 from ..methods.material_statistics import material_statistics
 from ..projection.system import System
 from ..support.arguments import MAX_SLICE_VALUES
-from ..support.arrays import to_numpy
 from ..support.wording import channel_name, size_text
 from ..version import __version__
 from .corrections import corrected_problem
@@ -178,13 +177,7 @@ class Engine:
             )
             problem.report_progress = progress
             method = self._method_type(problem, self.settings.options)
-            if resume is None or not (
-                _fits(resume.state, problem, scan) and method.can_continue(resume.state)
-            ):
-                run = Run(method.start() | {"image_noise": device.asarray(problem.image_noise)})
-            else:
-                state = {name: device.xp.asarray(array) for name, array in resume.state.items()}
-                run = Run(state, resume.iteration, resume.history)
+            run = resumed(method, resume, scan.photons is not None) or first_run(method)
             iterate(method, run, self._iterations, observers)
             volume = method.visible_volume(run.state)
             # Each iteration has checked its own change.
@@ -282,13 +275,6 @@ class Engine:
         self.close()
 
 
-def _fits(state: State, problem: Problem, scan: Scan) -> bool:
-    """Whether a checkpoint has this problem's grid and units. Up to 0.3.0, only counts gave today's noise."""
-    if state["image"].shape[1:] != problem.system.grid.shape:
-        return False
-    if "image_noise" not in state:
-        return scan.photons is not None
-    return bool(np.allclose(to_numpy(state["image_noise"]), problem.image_noise, rtol=1e-4, atol=0))
 
 
 def _solver_arrays(scan: Scan, slab: Slab | None) -> tuple[np.ndarray, np.ndarray | None]:

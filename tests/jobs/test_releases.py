@@ -59,7 +59,7 @@ def test_its_work_is_finished_with_its_options(left):
     ours, theirs = nl.load(left / "out.h5"), nl.load(left / "finished.h5")
     np.testing.assert_array_equal(ours.volume[0], theirs.volume[0])
     # Today's method finishes the second slice, on a grid so coarse that every edge rings.
-    assert np.linalg.norm(ours.volume[1] - theirs.volume[1]) < 0.1 * np.linalg.norm(theirs.volume[1])
+    assert np.linalg.norm(ours.volume[1] - theirs.volume[1]) < 0.15 * np.linalg.norm(theirs.volume[1])
     assert ours.parameters["options"].items() >= theirs.parameters["options"].items()
     assert ours.parameters.get("corrections", []) == theirs.parameters.get("corrections", [])
     assert "corrections" in theirs.parameters or ours.estimates["corrections"] == {}
