@@ -7,6 +7,7 @@ import numpy as np
 from ..support.arguments import MAX_PLANES
 from ..support.arrays import Array, to_numpy
 from .base import Problem
+from .local_fit import LocalFit, suits_local_fit
 from .rays import LinearRays, RayWeights, mixed
 from .weighted_fit import WeightedFit
 
@@ -48,7 +49,8 @@ class ComponentSpace:
             else:  # a ray that one channel lacks still counts in the others
                 gains = problem.gain_variances(problem.image_noise)
                 rays = LinearRays(sinogram, RayWeights(device, weights, gains), basis)
-            self.fit = WeightedFit(problem.system, rays, certainty, _DAMPING, problem.aperture_projector)
+            fit_type = LocalFit if suits_local_fit(problem) else WeightedFit
+            self.fit = fit_type(problem.system, rays, certainty, _DAMPING, problem.aperture_projector)
         self._to_channels = device.asarray(self.basis.T * problem.image_noise[:, None])
 
     def to_channels(self, image: Array) -> Array:

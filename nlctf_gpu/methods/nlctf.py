@@ -16,13 +16,16 @@ from ..priors.edges import AdaptiveTv, adaptive_tv
 from ..priors.guided import lost_contrast
 from ..priors.overshoot import level_overshoot
 from ..priors.turned import match_turned
+from ..priors.tv import zero_dual
 from ..support.arguments import MAX_CHANNELS, whole_number
-from ..support.arrays import Array
+from ..support.arrays import Array, to_numpy
 from .admm import Admm
 from .base import Method, Problem, State
 from .components import ComponentSpace
 from .cube_options import CubeOptions
+from .local_fit import STEPS_A_PASS, LocalFit
 from .pilot import pilot
+from .rays import mixed
 
 # Cuts, weights and edges are in units of sigma, which is 1 / sqrt(rho).
 RHO = 6.0  # times the diagonal of H'WH
@@ -82,7 +85,7 @@ class Nlctf(Method[NlctfOptions]):
     iterations = 12
     tolerance = 0.027
     fewest_iterations = 4
-    working_images = 28
+    working_images = 29
     start_share = 0.45
     corrections = CORRECTIONS
     most_channels = MAX_CHANNELS
@@ -98,6 +101,8 @@ class Nlctf(Method[NlctfOptions]):
         self._has_streaks = problem.streaks > 1
         if self._has_streaks:  # what no ray measures moves only as fast as the prior pulls it
             self.iterations, self.tolerance = self.iterations + _STEPS_A_MATCHING, self.tolerance / 2
+        if isinstance(self._fit, LocalFit):  # its steps are cheap, and somewhat short
+            self.fewest_iterations = STEPS_A_PASS + 1
         self._admm = Admm(self._fit, RHO, self._has_streaks, self._has_streaks and options.non_negative)
 
     def _make_space(self) -> ComponentSpace:
@@ -118,6 +123,23 @@ class Nlctf(Method[NlctfOptions]):
         shared = self.options.components or self.problem.statistics.components
         return "basis" in state or len(state["image"]) == len(self._space.basis) <= shared
 
+    def rescaled(self, state: State) -> State | None:
+        """By the mixture of its planes that comes nearest to this problem's FBP."""
+        old, new = (
+            to_numpy(each).reshape(len(each), -1).T for each in (state["clean"], self._space.first_image)
+        )
+        mixture = self.device.asarray(np.linalg.lstsq(old, new)[0].T)
+        image, clean, feedback = (mixed(mixture, state[name]) for name in ("image", "clean", "feedback"))
+        others = {
+            "dual": zero_dual(self.device, image.shape),
+            "basis": self.device.asarray(self._space.basis),
+        }
+        return (
+            self._fit.start(image)
+            | others
+            | {"clean": clean, "feedback": feedback, "matches": state["matches"]}
+        )
+
     def _matches(self, image: Array, shift: int) -> Array:
         grid = self.problem.system.grid
         references = reference_positions(grid.rows, grid.columns, self._layout, shift, self.xp, grid.depth)
@@ -127,6 +149,8 @@ class Nlctf(Method[NlctfOptions]):
         rounds, place = divmod(iteration + _STEPS_A_MATCHING // 2, _STEPS_A_MATCHING)
         if self._has_streaks and not place:  # the pilot's matches follow what was left of them
             state["matches"] = self._matches(state["clean"], shift=rounds * (self._layout.stride // 2))
+        if (iteration + 1) % STEPS_A_PASS == 0:
+            self._fit.renew(state)
 
         def denoise(noisy: Array) -> Array:
             clean = self._shrunk(noisy, state["matches"])

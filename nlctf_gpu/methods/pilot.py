@@ -8,6 +8,7 @@ from ..priors.tv import zero_dual
 from ..support.arrays import Array
 from .admm import Admm
 from .base import Problem, State
+from .local_fit import STEPS_A_PASS
 
 PILOT_TV = AdaptiveTv(flat=4.8, sharp=0.45, edge=0.5, ringing=0.45)
 _PACE = 3.0  # its minimum does not depend on rho, and fine detail converges faster with less
@@ -38,6 +39,8 @@ def pilot(
         nonlocal steps
         steps += 1
         problem.report_progress(share * steps / (steps + 2))
+        if steps % STEPS_A_PASS == 0:
+            admm.fit.renew(state)
         tv = PILOT_TV.times(level)
         return admm.step(state, lambda noisy: smooth(noisy, state["clean"], tv, state["dual"]))
 
@@ -49,6 +52,8 @@ def pilot(
         move = step()
         if steps >= fewest and move() < _TOLERANCE:
             break
+    if steps % STEPS_A_PASS > 1:
+        admm.fit.renew(state)
     state["feedback"] /= _PACE
     state.pop("target", None)
     return state

@@ -54,11 +54,18 @@ class WeightedFit:
 
     def start(self, image: Array) -> State:
         """Also to go on from `image` after `rays` has changed."""
-        projector = self.projector
-        with self.device.stage("data"):
-            descent = projector.back(self.rays.descent(projector.forward(image)))
         nothing = self.device.xp.zeros_like(image)
-        return {"image": image, "descent": descent, "direction": nothing, "response": nothing}
+        return {"image": image, "descent": self.descent(image), "direction": nothing, "response": nothing}
+
+    def descent(self, image: Array) -> Array:
+        with self.device.stage("data"):
+            return self.projector.back(self.rays.descent(self.projector.forward(image)))
+
+    def renew(self, state: State) -> None:
+        """Make "descent" the true one again. Here it always is."""
+
+    def hessian_times(self, direction: Array, state: State) -> Array:
+        return self.projector.back(self.rays.response(self.projector.forward(direction)))
 
     def step(
         self,
@@ -75,7 +82,7 @@ class WeightedFit:
         guess, and ADMM diverges. A `guarded` fit goes on until its residual has fallen. It waits for the
         device to see that.
         """
-        device, projector = self.device, self.projector
+        device = self.device
         with device.stage("data"):
             point = {name: device.asarray(state[name]) for name in _SEARCH}
             plane = device.xp.full(target.shape[1:], rho, np.float32) if isinstance(rho, float | int) else rho
@@ -86,7 +93,7 @@ class WeightedFit:
             for taken in range(1, max(steps, _MOST_STEPS) + 1):
                 guess = device.asarray(self._preconditioned(residual, rho, typical_rho))
                 line.direction = line.turned(sums, guess)
-                line.response = projector.back(self.rays.response(projector.forward(line.direction)))
+                line.response = self.hessian_times(line.direction, state)
                 residual = line.advance(sums := line.sums(line.direction))
                 if taken >= steps and (enough is None or bool((self._squares(residual) <= enough).all())):
                     break
@@ -110,14 +117,21 @@ class WeightedFit:
         return self.device.convolved(image, shape, self._filters[rho], scale, scale)
 
 
+def frequencies(rows: int, columns: int) -> np.ndarray:
+    """In cycles a pixel, as a real FFT lays them out."""
+    return np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
+
+
+def interpolation_response(frequency: np.ndarray) -> np.ndarray:
+    """Of the pair's two linear interpolations. Aliases keep it from falling to zero."""
+    return np.maximum(np.sinc(frequency) ** 4, 0.2)
+
+
 def _point_response(system: System) -> tuple[tuple[int, int], Array]:
     from scipy.fft import next_fast_len
 
     rows, columns = (next_fast_len(side + side // 8, real=True) for side in system.grid.shape[-2:])
-    frequency = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns))
     lowest = 0.3 / max(system.grid.shape[-2:])  # a finite image has a finite response at 0
-    frequency = np.hypot(frequency, lowest)
-    response = (
-        system.gain / system.centre_response / (np.pi * frequency) * np.maximum(np.sinc(frequency) ** 4, 0.2)
-    )
+    frequency = np.hypot(frequencies(rows, columns), lowest)
+    response = system.gain / system.centre_response / (np.pi * frequency) * interpolation_response(frequency)
     return (rows, columns), system.device.asarray(response)

@@ -148,3 +148,17 @@ def test_a_zoomed_image_is_weighted_by_all_that_its_rays_crossed():
     np.testing.assert_allclose(
         problems[0].ray_weights()[..., 48:80], 2e4 * np.exp(-exact[..., 48:80]), rtol=0.15
     )
+
+
+def test_a_checkpoint_in_units_of_another_noise_gives_the_right_image():
+    geometry, runs = fan(64), []
+    scan = nl.Scan(noisy(disc_sinogram(geometry), 3e3), geometry)
+    statistics = measure_statistics([scan])
+    noise = replace(statistics.noise, levels=2 * statistics.noise.levels)
+    former = replace(statistics, noise=noise, channel_noise=2 * statistics.channel_noise)
+    with Engine(CpuDevice(), geometry, Settings(iterations=1)) as engine:
+        engine.reconstruct(scan, former, [lambda _, run: runs.append(run)])
+    del runs[0].state["image_noise"]
+    with Engine(CpuDevice(), geometry, Settings(iterations=6)) as engine:
+        whole, resumed = (engine.reconstruct(scan, statistics, resume=run).volume for run in (None, runs[0]))
+    assert 0 < np.linalg.norm(resumed - whole) < 0.05 * np.linalg.norm(whole)

@@ -1,0 +1,75 @@
+"""The weighted fit with few passes over the data: between them, H'WH is taken to be a convolution.
+
+With enough views, H'H spreads a point alike wherever it is. So most steps need no projection.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..inspection.sampling import has_few_views
+from ..projection.system import System
+from ..support.arrays import Array
+from .base import Problem, State
+from .weighted_fit import WeightedFit, frequencies, interpolation_response
+
+STEPS_A_PASS = 4
+_FEWEST_VIEWS = 128  # of a pixel: with fewer, a projector pair costs little more than the convolution
+_MOST_MASKED = 0.02  # of the rays
+_PADDING = 1.25  # what still wraps around overstates H'H, which only shortens a step
+_CENTRE = 3.9  # in place of 1 / r at r = 0, it makes the lattice's spectrum that of the plane
+_MOST_MISMATCH = 0.85  # of the gradient's change: at 1, a pass would add as much error as it removes
+
+
+def suits_local_fit(problem: Problem) -> bool:
+    """Few views, masks and unknown gains leave some patterns unmeasured, which C would hold back."""
+    system = problem.system
+    return (
+        system.views_of_a_pixel >= _FEWEST_VIEWS
+        and not has_few_views(system.geometry, system.grid.pixel_mm)
+        and problem.gain_spreads is None
+        and (problem.valid is None or float(problem.valid.mean()) >= 1 - _MOST_MASKED)
+    )
+
+
+class LocalFit(WeightedFit):
+    """Its Hessian is S C S: S is the root of the diagonal of H'WH, and C the point response of H'H.
+
+    The state holds the last "true_descent" for as long as that serves. Without it, the fit takes H'WH itself.
+    """
+
+    def start(self, image: Array) -> State:
+        state = super().start(image)
+        return state | {"true_descent": state["descent"]}
+
+    def renew(self, state: State) -> None:
+        """The true gradient also checks the steps since the last one. That waits for the device."""
+        if "true_descent" not in state:
+            return
+        expected, true = state["descent"], self.descent(state["image"])
+        missed, moved = (self._squares(expected - other).sum() for other in (true, state["true_descent"]))
+        state.update(descent=true, true_descent=true)
+        if bool(missed > _MOST_MISMATCH**2 * moved):
+            del state["true_descent"]
+            state["direction"] = state["response"] = self.device.xp.zeros_like(true)
+
+    def hessian_times(self, direction: Array, state: State) -> Array:
+        if "true_descent" not in state:
+            return super().hessian_times(direction, state)
+        shape, response = self.system.keep("padded response", lambda: _padded_response(self.system))
+        return self.device.asarray(self.device.convolved(direction, shape, response, self._root, self._root))
+
+    @cached_property
+    def _root(self) -> Array:
+        return self.device.xp.sqrt(self.certainty)
+
+
+def _padded_response(system: System) -> tuple[tuple[int, int], Array]:
+    """Within a slice. Across a cone's slices it is overstated, since some rays do not interpolate there."""
+    from scipy.fft import next_fast_len, rfft2
+
+    rows, columns = (next_fast_len(round(_PADDING * side), real=True) for side in system.grid.shape[-2:])
+    distance = np.hypot(rows * np.fft.fftfreq(rows)[:, None], columns * np.fft.fftfreq(columns))
+    distance[0, 0] = 1 / _CENTRE
+    response = rfft2(1 / (np.pi * distance)).real * interpolation_response(frequencies(rows, columns))
+    return (rows, columns), system.device.asarray(system.gain / system.centre_response * response)
