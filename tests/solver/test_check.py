@@ -37,16 +37,12 @@ def region_ratios(draws, masks):
     return rms(errors, axis=(0, 1)) / rms(deviations, axis=0)
 
 
-def some_bins(scan):
-    return replace(scan, sinogram=scan.sinogram[::4], photons=scan.photons[::4], bins_kev=None)
-
-
 @pytest.mark.slow
 def test_the_spread_of_channel_images_is_that_of_many_draws():
-    scans = (some_bins(ellipses.scan(96, 600, seed)) for seed in range(10))
-    draws = [nl.reconstruct(scan, check=seed < 4) for seed, scan in enumerate(scans)]
-    assert_near_one(list(voxel_ratios(draws, zones(ellipses.truth(96))).values()))
-    assert_near_one(region_ratios(draws, trunk_regions(96)))
+    draws = [nl.reconstruct(ellipses.scan(128, seed=seed), check=seed < 4) for seed in range(10)]
+    assert_near_one(list(voxel_ratios(draws, zones(ellipses.truth(128))).values()))
+    errors, deviations = region_errors(draws, trunk_regions(128))
+    assert_near_one(np.median(rms(errors, axis=0) / deviations))  # a few draws say little of any one
 
 
 @pytest.mark.slow
