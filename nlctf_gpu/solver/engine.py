@@ -275,8 +275,6 @@ class Engine:
         self.close()
 
 
-
-
 def _solver_arrays(scan: Scan, slab: Slab | None) -> tuple[np.ndarray, np.ndarray | None]:
     """The sinogram and the mask on the host, with the channels first."""
     sinogram, valid = host_sinogram(scan), scan.valid
