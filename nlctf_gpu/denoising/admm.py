@@ -48,12 +48,15 @@ class Tile:
     ) -> None:
         self._device, self._shape, self._slice_ratio = device, noisy.shape[1:], slice_ratio
         self._padded = tuple(next_fast_len(side + 2 * _MIRRORED, real=True) for side in noisy.shape[-2:])
-        power = assumed_power(spectra, slice_correlations, (*self._shape[:-2], *self._padded))
+        power = assumed_power(spectra, self._padded)
+        power = power[:, None] if noisy.ndim == 4 else power
         # The prior has one sigma for all components, so each is scaled to a Hessian diagonal of 1.
         diagonal = (1 / power).mean(axis=(-2, -1), keepdims=True)
         self._power, self._spectra = device.asarray(power * diagonal), spectra * diagonal.reshape(-1, 1)
         self._scale, self._level = device.asarray(diagonal**0.5), device.asarray(level)
         self._noisy, self._sigma = device.asarray(noisy) * self._scale, self._level * _RHO**-0.5
+        # A cube averages over its depth, and so is left with more of a noise that the slices share.
+        self._cube_sigma = self._sigma * float(1 + 2 * slice_correlations.clip(0).sum()) ** 0.5
 
     def denoised(self) -> Array:
         device, shape = self._device, self._shape
@@ -67,7 +70,7 @@ class Tile:
                 references = reference_positions(shape[-2], shape[-1], layout, shift, device.xp, slices)
                 matches = match_turned(device, clean[:_MATCHED_COMPONENTS], layout, references)
             given = self._fitted(ahead - scaled_dual, _RHO) + scaled_dual  # Eq. 13a
-            shrunk = hosvd_shrink(device, given, layout, matches, self._sigma, cuts)  # Eq. 13b
+            shrunk = hosvd_shrink(device, given, layout, matches, self._cube_sigma, cuts)  # Eq. 13b
             before, clean = clean, self._smoothed(shrunk, shrunk, _LIGHT_TV, tv_dual)
             scaled_dual = given - clean  # Eq. 13c
             ahead = clean + _MOMENTUM * (clean - before) if step else clean

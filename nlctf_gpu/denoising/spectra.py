@@ -45,11 +45,10 @@ def _leakage(samples: int = 8 * BLOCK) -> np.ndarray:
     return np.stack([shown[:, ring == RINGS].mean(axis=1) for ring in range(1, RINGS.max() + 1)])
 
 
-def assumed_power(spectra: np.ndarray, slice_correlations: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def assumed_power(spectra: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """(component, *frequencies of an `rfftn` at `shape`): the noise that the data term allows for.
 
-    It never falls with frequency, within slices or across them. Where a filter or a blur took the noise, it
-    took the object too, and to trust what is left would turn mottle into crisp specks.
+    It never falls with frequency. Where a filter or a blur took the noise, it took the object too,
+    and to trust what is left would turn mottle into crisp specks.
     """
-    power = power_at(radii(shape), np.maximum.accumulate(spectra, axis=1))
-    return power if len(shape) == 2 else power[:, None] * (1 + 2 * slice_correlations.clip(0).sum())
+    return power_at(radii(shape), np.maximum.accumulate(spectra, axis=1))

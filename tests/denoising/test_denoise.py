@@ -48,6 +48,15 @@ def test_a_rod_gains_no_pores_and_keeps_its_own(kind, window, is_panel):
     assert ROD_PER_CM - clean[pores].mean() == pytest.approx(ROD_PER_CM - exact.volume[pores].mean(), rel=0.1)
 
 
+@pytest.mark.parametrize(("hann", "depth"), [(False, 4), (True, 8)])
+def test_a_faint_pore_is_kept_where_the_slices_share_their_noise(hann, depth):
+    noise = fbp_noise((13, 1, 64, 64), hann)
+    noise = (noise[1:] + noise[:-1]) / 2**0.5
+    distances = np.hypot(radii(64), np.arange(12)[:, None, None, None] - 5.5)
+    clean = denoise(noise - depth * (distances < 2.5)).volume
+    assert clean[distances < 2.5].mean() < -0.8 * depth and np.abs(clean[distances > 6]).max() < 0.4
+
+
 @pytest.mark.parametrize(
     "make",
     [
