@@ -14,6 +14,7 @@ from .datatypes.geometry import ConeBeam, CurvedFanBeam, FanBeam, ParallelBeam
 from .datatypes.maps import MaterialMaps
 from .datatypes.result import Reconstruction
 from .datatypes.scan import Scan
+from .denoising import denoise
 from .errors import DeviceError, InputError, InputWarning
 from .files.storage import export, load, save
 from .importing import import_scan
@@ -32,6 +33,7 @@ from .methods.sscmf import SscmfOptions
 from .methods.tdl import TdlOptions
 from .methods.tv import TnvOptions, TvOptions
 from .methods.tv_lr import TvLrOptions
+from .operators import operator
 from .simulation.acquisition import simulate, true_images
 from .simulation.thorax import thorax_phantom
 from .version import __version__
@@ -68,6 +70,7 @@ __all__ = [
     "calibrate",
     "colour_rendering",
     "decompose",
+    "denoise",
     "detector_response",
     "export",
     "find_offset",
@@ -76,6 +79,7 @@ __all__ = [
     "integrating_response",
     "load",
     "monoenergetic",
+    "operator",
     "project",
     "psnr",
     "raw",

@@ -37,7 +37,7 @@ VOLUME_CUTS = replace(CUTS, channel=0.17, member=0.8, core=1.4, depth=0.2, later
 VOLUME_CUBES = CubeLayout(patch=4, members=16, window=64, stride=3, depth=6, slice_stride=3)
 MATCHED_COMPONENTS = 2  # the weaker ones would match noise with noise
 LIGHT_TV = AdaptiveTv(flat=0.45, sharp=0.0, edge=0.5, ringing=0.18)
-VOLUME_TV = LIGHT_TV._replace(ringing=0.07)  # it acts across the slices too
+VOLUME_TV = LIGHT_TV._replace(ringing=0.09)  # it acts across the slices too
 _KBR_CUT, _KBR_ALPHA = 2.0, 0.03  # with `sweeps`: the core's cut, and the weight of the ranks against it
 # Fine detail converges last, at a rate of about one over rho. So a step aims this share of its last
 # move ahead.
