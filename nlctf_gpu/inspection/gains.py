@@ -67,7 +67,8 @@ def gain_spreads(sinogram: np.ndarray, geometry: Geometry, noise: NoiseModel) ->
     fine, coarse = (np.maximum(power - chance, 0) for power, chance in powers)
     # A detector that blurs its gains shows more of them in the second octave.
     variances = np.maximum(fine, np.minimum(coarse - 2 * powers[1][1], 25 * fine) * (coarse > 3 * fine))
-    found &= (variances / np.median(least[:, judged], axis=1)).mean() > 1.5  # or noise draws the same rings
+    # Noise draws rings too, and a prior flattens what is under twice their height.
+    found &= (variances / np.median(least[:, judged], axis=1)).mean() > 2**2
     # Few elements measure a channel's own spread poorly, so it leans on those of the others.
     logs = np.log(np.maximum(variances, 0.1 * powers[0][1]))
     own = max(1 - scatter**2 / (logs.var() + 1e-9), 0)

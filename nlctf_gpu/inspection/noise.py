@@ -114,7 +114,7 @@ def estimate_noise(
 def _measured(rays: Rays, row_means: Rays | None) -> NoiseModel:
     tables = finest = finest_band(rays)
     views, detectors = rays.readings.shape[-2:]
-    if 1 < views < detectors and not _is_clipped(rays.readings):  # or the object hardly shows
+    if 1 < views < 0.8 * detectors and not _is_clipped(rays.readings):  # or the object hardly shows
         tables = list(map(_less_the_object, finest))
     growth = _growth(tables)
     unit = NoiseModel(np.ones(1), growth)
