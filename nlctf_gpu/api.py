@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 from .datatypes.calibration import Calibration
-from .datatypes.geometry import Geometry, Grid, grid_at, has_rows, require_geometry, resolve_grid
+from .datatypes.geometry import (
+    ON_THE_AXIS,
+    Geometry,
+    Grid,
+    checked_centre,
+    grid_at,
+    has_rows,
+    require_geometry,
+    resolve_grid,
+)
 from .datatypes.maps import MaterialMaps, maps_of_result
 from .datatypes.result import Reconstruction, check_arrays, record_of_stack, with_arrays
 from .datatypes.scan import Scan, checked_positions, part_of, slice_of
@@ -71,6 +80,7 @@ def reconstruct(
     slice_mm: float | None = None,
     slab_slices: int | None = None,
     check: bool = False,
+    centre_mm: Sequence[float] | None = None,
 ) -> Reconstruction:
     """Reconstruct every channel and slice of `scan`, in 1/cm.
 
@@ -82,6 +92,9 @@ def reconstruct(
 
     A cone gives `slices` slices that are `slice_mm` apart: by default cubes, over all that the scan covers.
     A large volume is solved in slabs of at most `slab_slices` slices, by default as memory allows.
+
+    `centre_mm` picks a region about (x, y), or (x, y, z) in a cone. Its pixels then default to those of the
+    whole image, so `size` and `slices` set its extent.
 
     `check` also reconstructs from two halves of the views, and gives `result.spread`: each voxel's standard
     error. The volume stays the same, and `callback` sees nothing of the halves.
@@ -104,6 +117,7 @@ def reconstruct(
         slice_mm=slice_mm,
         slab_slices=slab_slices,
         check=check,
+        centre_mm=centre_mm,
     )
     with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
         result = solve(engine, scan, progress, callback)
@@ -128,6 +142,7 @@ def reconstruct_materials(
     slice_mm: float | None = None,
     slab_slices: int | None = None,
     check: bool = False,
+    centre_mm: Sequence[float] | None = None,
 ) -> MaterialMaps:
     """Maps of `materials` that explain the scan's counts: elements in mg/ml, and all else in g/ml.
 
@@ -154,6 +169,7 @@ def reconstruct_materials(
         materials=() if materials is None else materials,
         calibration=given_calibration(calibration),
         check=check,
+        centre_mm=centre_mm,
     )
     with Engine(_device_for(device, scan.sinogram), scan.geometry, settings) as engine:
         result = solve(engine, scan, progress)
@@ -168,7 +184,9 @@ def solve(
         from tqdm.auto import tqdm
 
     plan, label = engine.plan(scan.slices, scan.channels), f"{engine.settings.method} on {engine.device.name}"
-    statistics = engine.prepare(partial(slice_of, scan), scan.slices or 1, scan.channels)
+    statistics = engine.prepare(
+        partial(slice_of, scan), scan.slices or 1, scan.channels, partial(part_of, scan)
+    )
     whole = _Whole(plan, scan.sinogram)
     with tqdm(
         total=plan.grid.depth, desc=label, bar_format=PERCENT_BAR, miniters=0, disable=not progress
@@ -201,12 +219,13 @@ def project(
     projector: str = "auto",
     slice_mm: float | None = None,
     slice_positions_mm: Array | None = None,
+    centre_mm: Sequence[float] = ON_THE_AXIS,
 ) -> Array:
     """The line integrals of `volume`, which is in 1/cm. Its last two axes become (view, detector).
 
     `pixel_mm` defaults to the field of view over the image's width. A cone turns the leading axis of
     slices into its rows. They lie at `slice_positions_mm`, or else `slice_mm` apart (by default as far as the
-    pixels) and centred on what the scan covers.
+    pixels) and centred on what the scan covers. `centre_mm` is the (x, y) of the images' middle.
     """
     volume = real_array(volume, "volume")
     if not 2 <= volume.ndim <= 4 or 0 in volume.shape:
@@ -214,6 +233,7 @@ def project(
     if not all_usable_as_float32(volume):
         raise InputError("the volume contains NaN or infinite values")
     grid = _grid_of(volume.shape, require_geometry(geometry), pixel_mm, slice_mm, slice_positions_mm)
+    grid = replace(grid, centre_mm=checked_centre(centre_mm))
     chosen = _device_for(device, volume)
     require_working_projector(chosen, geometry, projector)
     with chosen.active(), closing(make_projector(chosen, geometry, grid, projector)) as operator:

@@ -6,7 +6,8 @@
 KERNEL cone_back(TASKS, const float* ray_pillars, int slices, int rows, int columns, const float* view_cos,
                  const float* view_sin, const float* source_z, int views, int detectors, int detector_rows,
                  float nearness, float axis_offset, float first_across, float element_across, float first_rise,
-                 float element_rise, float row_rise, int extends, const int* view_ranges, float scale, float* volume) {
+                 float element_rise, float row_rise, float centre_x, float centre_y, int extends,
+                 const int* view_ranges, float scale, float* volume) {
     TEAM_MEMORY(Aims, aims, 0);
     TEAM_MEMORY(Sums, sums, 1);
     const float elements_a_pixel = 1.0f / element_across, rows_a_slice = 1.0f / row_rise;
@@ -22,8 +23,9 @@ KERNEL cone_back(TASKS, const float* ray_pillars, int slices, int rows, int colu
                      [&](int in_band, int i, Pack& start, Pack& slope) {
                 const int view = first_view + in_band;
                 const float cos_t = view_cos[view], sin_t = view_sin[view];
-                const Pack column = to_float(block.first_place + lane_indices(i) % WIDTH), x = column - 0.5f * (columns - 1);
-                const Pack y = 0.5f * (rows - 1) - to_float(block.first_line + lane_indices(i) / WIDTH);
+                const Pack column = to_float(block.first_place + lane_indices(i) % WIDTH);
+                const Pack x = column - (0.5f * (columns - 1) - centre_x);
+                const Pack y = 0.5f * (rows - 1) + centre_y - to_float(block.first_line + lane_indices(i) / WIDTH);
                 const Pack depth = 1.0f + (y * cos_t - x * sin_t) * nearness;
                 const Pack magnification = 1.0f / larger(depth, splat(NEAREST_DEPTH));
                 const Pack across = (axis_offset + x * cos_t + y * sin_t) * magnification - axis_offset;

@@ -11,11 +11,12 @@ struct Rays {
 
 // x and y are in pixels, z in slices from the middle, and depths in the source's distance, which is 1 / `nearness`.
 // At depth 1, element 0 of row 0 lies `first_across` beside the axis and `first_rise` above the source. An element
-// adds `element_across` and `element_rise`, and a row adds `row_rise`.
+// adds `element_across` and `element_rise`, and a row adds `row_rise`. The volume's middle lies at (`centre_x`,
+// `centre_y`) from the axis.
 KERNEL cone_forward(TASKS, const float* voxel_pillars, int slices, int rows, int columns, const float* view_cos,
                     const float* view_sin, const float* source_z, int views, int detectors, int detector_rows,
                     float nearness, float axis_offset, float first_across, float element_across, float first_rise,
-                    float element_rise, float row_rise, float scale, float* sinogram) {
+                    float element_rise, float row_rise, float centre_x, float centre_y, float scale, float* sinogram) {
     TEAM_MEMORY(Aims, aims, 0);
     TEAM_MEMORY(Rays, rays, 1);
     TEAM_MEMORY(Sums, sums, 2);
@@ -27,7 +28,8 @@ KERNEL cone_forward(TASKS, const float* voxel_pillars, int slices, int rows, int
             const float cos_t = view_cos[view], sin_t = view_sin[view];
             const float across = first_across + element * element_across, fan = (across + axis_offset) * nearness;
             // The ray at depth 1 and its direction, both as (column, row).
-            const float column = 0.5f * (columns - 1) + across * cos_t, row = 0.5f * (rows - 1) - across * sin_t;
+            const float column = 0.5f * (columns - 1) - centre_x + across * cos_t;
+            const float row = 0.5f * (rows - 1) + centre_y - across * sin_t;
             const float rightwards = fan * cos_t - sin_t, downwards = -fan * sin_t - cos_t;
             const bool crosses_rows = absolute(downwards) >= absolute(rightwards);
             const float travel = 1.0f / (crosses_rows ? downwards : rightwards), line = crosses_rows ? row : column;

@@ -36,7 +36,7 @@ INLINE void add_rays(Totals& totals, int packs, const float* pillar, int detecto
 KERNEL cone_transpose(TASKS, const float* ray_pillars, int slices, int rows, int columns, const float* view_cos,
                       const float* view_sin, const float* source_z, int views, int detectors, int detector_rows,
                       float nearness, float axis_offset, float first_across, float element_across, float first_rise,
-                      float element_rise, float row_rise, float scale, float* volume) {
+                      float element_rise, float row_rise, float centre_x, float centre_y, float scale, float* volume) {
     TEAM_MEMORY(Sums, sums, 0);
     const float elements_a_pixel = 1.0f / element_across;
     const auto element_after = [&](float along) {
@@ -52,8 +52,8 @@ KERNEL cone_transpose(TASKS, const float* ray_pillars, int slices, int rows, int
             team_cells(1, count, divide_up(block.tall, PACKS * LANES), [&](int, int pillar, int run) {
                 if (pillar % WIDTH >= block.places_here) return;
                 const int bottom = run * PACKS * LANES, packs = PACKS > 1 ? divide_up(block.tall, LANES) : 1;
-                const float x = block.first_place + pillar % WIDTH - 0.5f * (columns - 1);
-                const float y = 0.5f * (rows - 1) - (block.first_line + pillar / WIDTH);
+                const float x = block.first_place + pillar % WIDTH - 0.5f * (columns - 1) + centre_x;
+                const float y = 0.5f * (rows - 1) - (block.first_line + pillar / WIDTH) + centre_y;
                 Totals totals;
                 KEEP_ROLLED for (int pack = 0; pack < packs; ++pack)
                     UNROLL for (int channel = 0; channel < CHANNELS; ++channel)

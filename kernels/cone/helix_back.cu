@@ -13,14 +13,14 @@ KERNEL helix_back(TASKS, const float* ray_pillars, int slices, int rows, int col
                   const float* view_sin, const float* view_trust, const float* middle_z, const float* source_z,
                   int views, int directions, const float* behind, const float* rows_a_rise, int detectors,
                   int detector_rows, float first_across, float elements_a_pixel, float level_row, float reach,
-                  float scale, float* volume) {
+                  float centre_x, float centre_y, float scale, float* volume) {
     TEAM_MEMORY(Sums, sums, 0);
     FOR_TASKS(task) {
         const Block block = block_of(task, slices, rows, columns);
         for_sums(block.lines_here * WIDTH, block.tall, [&](int pillar, int i) {
             if (pillar % WIDTH >= block.places_here) return;
-            const float x = block.first_place + pillar % WIDTH - 0.5f * (columns - 1);
-            const float y = 0.5f * (rows - 1) - (block.first_line + pillar / WIDTH);
+            const float x = block.first_place + pillar % WIDTH - 0.5f * (columns - 1) + centre_x;
+            const float y = 0.5f * (rows - 1) - (block.first_line + pillar / WIDTH) + centre_y;
             const Pack z = to_float(lane_indices(block.bottom + i)) - 0.5f * (slices - 1);
             const float centre_z = block.bottom + i + 0.5f * (LANES - slices);
             Pack means[CHANNELS] = {}, seen = {};

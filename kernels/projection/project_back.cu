@@ -23,11 +23,13 @@ INLINE Bundle next_turn(Bundle sums) {
 }
 
 // Lengths are in pixels. `nearness` is 1 / the source's distance, and 0 for a parallel beam.
+// The image's middle lies at (`centre_x`, `centre_y`) from the axis, which must be 0 for more than one turn.
 // `view_cos` and `view_sin` are (turn, view), padded to whole bands.
 // With four turns the tiles cover the top left quarter, and each also fills its three turned copies.
 KERNEL project_back(TASKS, const float* bundled_views, int channels, const float* view_cos, const float* view_sin,
                     int views, int detectors, float nearness, float axis_offset, float elements_a_pixel,
-                    float central_element, int squared, float scale, int rows, int columns, float* image) {
+                    float central_element, int squared, float scale, int rows, int columns,
+                    float centre_x, float centre_y, float* image) {
     TEAM_MEMORY(TileSums, tile, 0);
     const int end_row = TURNS > 1 ? (rows + 1) / 2 : rows, end_column = TURNS > 1 ? end_row : columns;
     const int tiles_across = divide_up(end_column, TILE), padded_views = divide_up(views, BAND) * BAND;
@@ -46,7 +48,7 @@ KERNEL project_back(TASKS, const float* bundled_views, int channels, const float
                     const Cell cell = cell_in_strips(i, TILE);
                     const int row = top + cell.down, column = left + cell.across;
                     if (row >= end_row || column >= end_column) return;
-                    const float x = column - half_width, y = half_height - row;
+                    const float x = column - half_width + centre_x, y = half_height - row + centre_y;
                     set_taps(taps, band, extent, [&](int line, Pack& position, Pack& weight) {
                         const Pack cos_t = load(view_cos + first_angle + line), sin_t = load(view_sin + first_angle + line);
                         const Pack depth = 1.0f + (y * nearness) * cos_t - (x * nearness) * sin_t;

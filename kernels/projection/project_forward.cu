@@ -25,7 +25,7 @@ INLINE Ray trace_ray(float cos_a, float sin_a, float distance, int rows, int col
 KERNEL project_forward(TASKS, const float* bundled, int first_turned_line, int channels, int rows, int columns,
                        const float* view_cos, const float* view_sin, int views, const int* turned_views,
                        const float* fan_cos, const float* fan_sin, const float* distances, int detectors,
-                       float pixel_length, long long plane, float* sinogram) {
+                       float centre_x, float centre_y, float pixel_length, long long plane, float* sinogram) {
     TEAM_MEMORY(RayBlock, block, 0);
     const int blocks_across = divide_up(detectors, BLOCK_DETECTORS), length = larger(rows, columns);
     const Extent extent = extent_of(length);
@@ -43,7 +43,8 @@ KERNEL project_forward(TASKS, const float* bundled, int first_turned_line, int c
             if (detector >= detectors) continue;
             const float cos_a = view_cos[view] * fan_cos[detector] + view_sin[view] * fan_sin[detector];
             const float sin_a = view_sin[view] * fan_cos[detector] - view_cos[view] * fan_sin[detector];
-            block.rays[i] = trace_ray(cos_a, sin_a, distances[detector], rows, columns);
+            const float from_middle = distances[detector] - centre_x * cos_a - centre_y * sin_a;
+            block.rays[i] = trace_ray(cos_a, sin_a, from_middle, rows, columns);
         }
         for (int first_line = 0; first_line < length; first_line += BAND) {
             const Bundle* band = (const Bundle*)bundled + (long long)first_line * extent.stride;

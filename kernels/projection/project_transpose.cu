@@ -33,7 +33,8 @@ INLINE Pack weight_of(Sight<Pack> sight, Pack along, float nearness) {
 // would give if they stood at the first. The caller turns and adds them.
 KERNEL project_transpose(TASKS, const float* bundled_views, int channels, const float* view_cos, const float* view_sin,
                          int views, int detectors, float nearness, float axis_offset, float elements_a_pixel,
-                         float central_element, float scale, int rows, int columns, float* planes) {
+                         float central_element, float scale, int rows, int columns,
+                         float centre_x, float centre_y, float* planes) {
     TEAM_MEMORY(TileSums, tile, 0);
     const int tiles_across = divide_up(columns, TILE), stride = extent_of(detectors).stride;
     const float pixels_an_element = 1.0f / elements_a_pixel;
@@ -46,7 +47,7 @@ KERNEL project_transpose(TASKS, const float* bundled_views, int channels, const 
             FOR_EACH(i, TILE * TILE) {
                 const int row = top + i / TILE, column = left + i % TILE;
                 if (row >= rows || column >= columns) continue;
-                const float x = column - 0.5f * (columns - 1), y = 0.5f * (rows - 1) - row;
+                const float x = column - 0.5f * (columns - 1) + centre_x, y = 0.5f * (rows - 1) - row + centre_y;
                 // Two elements of each view at a time, until the widest shadow of the band is covered.
                 float taken = 0.0f, widest = 0.0f;
                 do {

@@ -10,6 +10,7 @@ import numpy as np
 from ..api import project, reconstruct, reconstruct_materials
 from ..datatypes.calibration import Calibration
 from ..datatypes.geometry import (
+    ON_THE_AXIS,
     Geometry,
     Grid,
     has_rows,
@@ -65,6 +66,10 @@ def calibrate(
     if isinstance(phantom, MaterialMaps):
         if pixel_mm is not None or units is not None:
             raise InputError("pixel_mm and units describe regions; the phantom's maps have their own")
+        if phantom.centre_mm != ON_THE_AXIS:
+            raise InputError(
+                "the phantom must hold all that was scanned, about the axis, and this is a region"
+            )
         maps = to_numpy(slice_of_phantom(phantom, scan.geometry, scan.slices, index).maps)
         maps = maps * _to_customary(phantom.materials, phantom.units)[:, None, None]
         if not (is_present := maps.any(axis=(1, 2))).any():

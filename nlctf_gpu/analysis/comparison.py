@@ -32,6 +32,8 @@ def require_comparable(reader: Reader, reference: Reader) -> None:
     remedy = "so they do not line up: reconstruct both on one grid"
     if not math.isclose(first.pixel_mm, second.pixel_mm, rel_tol=1e-3):
         raise InputError(f"{names} have pixels of {first.pixel_mm:g} and {second.pixel_mm:g} mm, {remedy}")
+    if (apart_mm := math.dist(first.centre_mm, second.centre_mm)) > 0.05 * first.pixel_mm:
+        raise InputError(f"{names} have centres that lie {apart_mm:.3g} mm apart, {remedy}")
     if first.slice_positions_mm is not None and second.slice_positions_mm is not None:
         apart_mm = np.abs(first.slice_positions_mm - second.slice_positions_mm).max()
         if apart_mm > 0.05 * first.pixel_mm:

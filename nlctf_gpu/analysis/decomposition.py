@@ -52,6 +52,7 @@ def decompose(result: Reconstruction, basis: Basis | Sequence[str] = PAPER_MATER
         basis=basis.attenuation,
         metadata=metadata,
         slice_positions_mm=result.slice_positions_mm,
+        centre_mm=result.centre_mm,
         **checks,
     )
 

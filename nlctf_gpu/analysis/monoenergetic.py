@@ -43,6 +43,7 @@ def monoenergetic(
         spectrum=np.stack([energies, np.ones(len(energies))], axis=1),
         metadata={"kev": energies.tolist(), "materials": list(maps.materials)},
         slice_positions_mm=maps.slice_positions_mm,
+        centre_mm=maps.centre_mm,
         units=units,
         **checks,
     )

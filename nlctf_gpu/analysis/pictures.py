@@ -82,8 +82,8 @@ def residual_picture(
     residual = residual_of(made, source, index, channels, device, calibration)
     labels = channel_labels(source.bins_kev, source.channels)
     title = f"{Path(source.path).name} less {_heading(subject, index)}"
-    pixel_mm = subject.images.pixel_mm
-    return residual_figure(residual, [labels[channel] for channel in channels], pixel_mm, title, view.window)
+    rulers = image_rulers(residual.images.shape[1:], subject.images.pixel_mm, subject.images.centre_mm)
+    return residual_figure(residual, [labels[channel] for channel in channels], rulers, title, view.window)
 
 
 def _heading(subject: Subject, index: int | None, shown: int = 0, channels: int = 0) -> str:
@@ -173,15 +173,14 @@ def _images_picture(subject: ImageSubject, view: View) -> Figure:
         if subject.spread is None
         else _spread_strips(images, channels, _planes(subject.spread, channels, cuts))
     )
+    rulers = image_rulers(shape, images.pixel_mm, images.centre_mm)
     if images.slice_positions_mm is None or spacing_mm is None:
         panels, below = ([panel for (panel,) in group] for group in (strips, errors))
         title = _heading(subject, index, len(channels), count)
-        return slice_figure(panels, image_rulers(shape, images.pixel_mm), title, circles, spectra, below)
+        return slice_figure(panels, rulers, title, circles, spectra, below)
     height = height_ruler(float(images.slice_positions_mm[0]), spacing_mm)
     title = _heading(subject, None, len(channels), count)
-    return planes_figure(
-        strips + errors, (index, row, column), images.pixel_mm, height, title, circles, spectra
-    )
+    return planes_figure(strips + errors, (index, row, column), (height, *rulers), title, circles, spectra)
 
 
 def _planes(values: StoredArray, channels: list[int], cuts: list[_Cut]) -> list[np.ndarray]:

@@ -59,7 +59,11 @@ def residual_of(
     images, record = images_of(made), record_of(made)
     _require_same_layout(made, source, record)
     rows, columns = images.values.shape[2:]
-    grid, row, views = Grid(rows, columns, images.pixel_mm), None, np.arange(source.geometry.views)
+    grid, row, views = (
+        Grid(rows, columns, images.pixel_mm, centre_mm=images.centre_mm),
+        None,
+        np.arange(source.geometry.views),
+    )
     if has_rows(source.geometry):
         grid = _slice_of_volume(images, index, made.path)
         span, views = rays_for(source.geometry, grid)
@@ -176,7 +180,7 @@ def _slice_of_volume(images: Images, index: int, path: str) -> Grid:
     spacing_mm = slice_spacing_mm(positions) if slices > 1 else images.pixel_mm
     if positions is None or spacing_mm is None:
         raise InputError(f"{path} is not the volume of a cone scan: it has no evenly spaced slice positions")
-    return Grid(rows, columns, images.pixel_mm, 1, spacing_mm, float(positions[index]))
+    return Grid(rows, columns, images.pixel_mm, 1, spacing_mm, float(positions[index]), images.centre_mm)
 
 
 def _row_through(cone: Any, z_mm: float) -> int:

@@ -66,7 +66,9 @@ def image_subject(item: ResultReader | MapsReader | Reconstruction | MaterialMap
         "the item",
         title,
         len(array) if array.ndim == 4 else None,
-        Images(StoredArray(array), names, units, item.pixel_mm, item.slice_positions_mm, bins_kev),
+        Images(
+            StoredArray(array), names, units, item.pixel_mm, item.centre_mm, item.slice_positions_mm, bins_kev
+        ),
         isinstance(item, MaterialMaps),
         None if item.spread is None else StoredArray(item.spread),
     )

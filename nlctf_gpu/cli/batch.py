@@ -26,6 +26,7 @@ def batch(
     calibration: choices.Calibration = None,
     size: choices.Size = None,
     pixel_mm: choices.PixelMm = None,
+    centre_mm: choices.CentreMm = None,
     slices: choices.Slices = None,
     slice_mm: choices.SliceMm = None,
     slab_slices: choices.SlabSlices = None,

@@ -24,6 +24,12 @@ Size = Annotated[
 PixelMm = Annotated[
     float | None, typer.Option(metavar="X", help="Pixel size. [default: the field of view over the size]")
 ]
+CentreMm = Annotated[
+    str | None,
+    typer.Option(
+        metavar="X,Y[,Z]", help="Only a region about this point: --size of the whole image's pixels."
+    ),
+]
 Iterations = Annotated[
     int | None, typer.Option(metavar="K", help="Run exactly this many. [default: the method decides]")
 ]
@@ -97,6 +103,10 @@ def choose(typed: Mapping[str, Any]) -> Choices:
     chosen["options"] = stored.get("options", {}) | dict(map(_parse_option, typed["option"] or ()))
     if "size" in chosen:
         chosen["size"] = parse_size(chosen["size"])
+    if isinstance(chosen.get("centre_mm"), str):
+        from ..files.text import parse_numbers
+
+        chosen["centre_mm"] = parse_numbers(chosen["centre_mm"], "--centre-mm")
     calibration_file = Path(chosen["calibration"]) if "calibration" in chosen else None
     if calibration_file is not None:
         from ..files.calibrations import read_calibration

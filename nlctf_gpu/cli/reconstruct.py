@@ -20,6 +20,7 @@ def reconstruct(
     calibration: choices.Calibration = None,
     size: choices.Size = None,
     pixel_mm: choices.PixelMm = None,
+    centre_mm: choices.CentreMm = None,
     slices: choices.Slices = None,
     slice_mm: choices.SliceMm = None,
     slab_slices: choices.SlabSlices = None,

@@ -90,13 +90,12 @@ def _residual(file: Path, scan: Path, calibration: Path | None, view: "View", de
     from ..files.images import record_of
     from ..files.maps import open_images
     from ..files.scans import open_scan
-    from ..jobs.recipe import SCAN_DIGEST, read_contents
+    from ..jobs.recipe import SCAN_DIGEST, has_digest
 
     with open_images(file) as made, open_scan(scan) as source:
         metadata = record_of(made)["metadata"]
         recipe = metadata.get("recipe")
-        digest = recipe.get(SCAN_DIGEST) if isinstance(recipe, dict) else None
-        if digest is not None and digest != read_contents(source).digest:
+        if isinstance(recipe, dict) and SCAN_DIGEST in recipe and not has_digest(source, recipe):
             cause = f"its scan, then named {metadata.get('scan_file')}, held other numbers"
             raise foreign_scan(made, source, cause)
         return residual_picture(made, source, view, select_device(device), given_calibration(calibration))

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..support.arguments import positive_number
 from ..support.arrays import Array, all_usable_as_float32, real_array, to_numpy
 from .display import Pictured, grid_text, summary
+from .geometry import ON_THE_AXIS, checked_centre
 from .result import CHECK_ARRAYS, Reconstruction, check_arrays, checked_beside
 from .scan import checked_positions
 
@@ -25,7 +26,7 @@ class MaterialMaps(Pictured):
     in 1/cm of one unit of each material, where the maps come from a decomposition.
     `slice_positions_mm` is the z of each slice, if known. `noise`, in the shape and units of the maps, is the
     standard deviation that a pixel would have if all others were known; standard errors follow from it.
-    `spread` and `half_difference` come from `check=True`, and are those of a `Reconstruction`.
+    `spread`, `half_difference` and `centre_mm` are those of a `Reconstruction`.
     """
 
     maps: Array
@@ -39,6 +40,7 @@ class MaterialMaps(Pictured):
     noise: Array | None = None
     spread: Array | None = None
     half_difference: Array | None = None
+    centre_mm: tuple[float, float] = ON_THE_AXIS
 
     def __post_init__(self) -> None:
         maps = real_array(self.maps, "maps")
@@ -53,6 +55,7 @@ class MaterialMaps(Pictured):
         object.__setattr__(self, "maps", maps)
         object.__setattr__(self, "materials", materials)
         object.__setattr__(self, "pixel_mm", positive_number(self.pixel_mm, "pixel_mm"))
+        object.__setattr__(self, "centre_mm", checked_centre(self.centre_mm))
         object.__setattr__(self, "units", checked_units(self.units, len(materials)))
         object.__setattr__(self, "slice_positions_mm", checked_positions(self.slice_positions_mm, maps.shape))
         if self.basis is not None:
@@ -90,6 +93,7 @@ def maps_of_result(result: Reconstruction) -> MaterialMaps:
         basis=basis,
         metadata=result.metadata | record | {"estimates": estimates},
         slice_positions_mm=result.slice_positions_mm,
+        centre_mm=result.centre_mm,
         noise=result.volume[..., len(materials) :, :, :],
         **{name: array[..., : len(materials), :, :] for name, array in check_arrays(result).items()},
     )

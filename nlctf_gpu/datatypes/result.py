@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..support.arguments import one_of, positive_number
 from ..support.arrays import Array, all_usable_as_float32, real_array
 from .display import Pictured, channels_text, grid_text, summary
-from .geometry import Geometry
+from .geometry import ON_THE_AXIS, Geometry, checked_centre
 from .scan import checked_bins, checked_positions, checked_spectrum
 
 UNITS = ("1/cm", "HU")
@@ -26,6 +26,7 @@ class Reconstruction(Pictured):
     `estimates` holds what the method derived from the scan, such as its noise. `history` maps a name
     to one value an iteration; for a stack it is (slice, iteration), and a slice that stopped early
     repeats its last value. `timings` are in seconds. `slice_positions_mm` is the z of each slice, if known.
+    `centre_mm` is the (x, y) of the images' middle.
     `units` is "1/cm", unless `monoenergetic` was asked for "HU".
 
     With `check=True`, `half_difference` is half of the difference between the images from two halves of the
@@ -51,6 +52,7 @@ class Reconstruction(Pictured):
     units: str = "1/cm"
     spread: Array | None = None
     half_difference: Array | None = None
+    centre_mm: tuple[float, float] = ON_THE_AXIS
 
     def __post_init__(self) -> None:
         one_of(self.units, UNITS, "unit")
@@ -62,6 +64,7 @@ class Reconstruction(Pictured):
             )
         object.__setattr__(self, "volume", volume)
         object.__setattr__(self, "pixel_mm", positive_number(self.pixel_mm, "pixel_mm"))
+        object.__setattr__(self, "centre_mm", checked_centre(self.centre_mm))
         object.__setattr__(self, "bins_kev", checked_bins(self.bins_kev, volume.shape[-3]))
         object.__setattr__(self, "spectrum", checked_spectrum(self.spectrum))
         positions = checked_positions(self.slice_positions_mm, volume.shape)

@@ -1,5 +1,6 @@
 """A measured or simulated scan: line integrals, their geometry, and what is known of the beam."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
@@ -98,6 +99,11 @@ def part_of(scan: Scan, rows: slice, views: slice | np.ndarray = slice(None)) ->
     valid = None if scan.valid is None else part_of_mask(scan.valid, rows, views)
     geometry = part_of_geometry(scan.geometry, rows, views)
     return replace(scan, sinogram=scan.sinogram[rows][:, :, views], geometry=geometry, valid=valid)
+
+
+def row_of_part(read_part: Callable[[slice, slice], Scan], rows: slice, views: slice, index: int) -> Scan:
+    """As `slice_of` that part of a cone, reading only the one row."""
+    return slice_of(read_part(slice(rows.start + index, rows.start + index + 1), views), 0)
 
 
 def part_of_geometry(geometry: Geometry, rows: slice, views: slice | np.ndarray) -> Geometry:

@@ -215,8 +215,8 @@ def sparse_code(device: Device, sizes: Sizes) -> Pair:
 def _blob(geometry: Geometry, grid: Grid, channels: int) -> tuple[np.ndarray, np.ndarray]:
     """A Gaussian off the axis, and its line integrals."""
     heights = np.arange(1.0, channels + 1)[:, None, None]
-    x = (np.arange(grid.columns) - (grid.columns - 1) / 2) * grid.pixel_mm
-    y = ((grid.rows - 1) / 2 - np.arange(grid.rows)[:, None]) * grid.pixel_mm
+    x = grid.centre_mm[0] + (np.arange(grid.columns) - (grid.columns - 1) / 2) * grid.pixel_mm
+    y = grid.centre_mm[1] + ((grid.rows - 1) / 2 - np.arange(grid.rows)[:, None]) * grid.pixel_mm
     normals = np.radians(geometry.angles_deg)[:, None] - fan_angles(geometry)
     misses = ray_distances_mm(geometry) - _BLOB_X_MM * np.cos(normals) - _BLOB_Y_MM * np.sin(normals)
     image, sinogram = (

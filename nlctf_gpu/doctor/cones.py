@@ -15,7 +15,7 @@ from ..support.arrays import Array, to_numpy
 from .samples import Sizes
 
 _CENTRE_MM, _SIGMA_MM = np.array([0.7, -0.4, 0.5]), 1.5
-GRID = Grid(21, 23, 0.5, 19, 0.55, 0.3)  # it leaves a part of a block and of a pack
+GRID = Grid(21, 23, 0.5, 19, 0.55, 0.3, (0.2, -0.15))  # it leaves a part of a block and of a pack
 
 
 def scanner(*, helical: bool = False) -> ConeBeam:
@@ -40,7 +40,8 @@ def scanner(*, helical: bool = False) -> ConeBeam:
 def blob(geometry: ConeBeam, grid: Grid, channels: int) -> tuple[np.ndarray, np.ndarray]:
     """A Gaussian off the axis, and its line integrals."""
     down, across = ((np.arange(side) - (side - 1) / 2) * grid.pixel_mm for side in grid.shape[1:])
-    z, y, x = np.meshgrid(grid.slice_positions_mm, -down, across, indexing="ij")
+    x_mm, y_mm = grid.centre_mm
+    z, y, x = np.meshgrid(grid.slice_positions_mm, y_mm - down, x_mm + across, indexing="ij")
     distances = np.linalg.norm(np.stack([x, y, z], axis=-1) - _CENTRE_MM, axis=-1)
 
     source, centre, along, up = view_vectors(geometry)[:, :, None]

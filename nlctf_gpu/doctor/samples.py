@@ -189,8 +189,9 @@ def sparse_code(device: Device, sizes: Sizes) -> Array:
 
 
 def scanner(kind: type[FanBeam | CurvedFanBeam]) -> tuple[Geometry, Grid]:
-    """Both offsets, and sizes that leave a part of a tile, a band and a block."""
-    return kind(60.0, 90.0, 0.75, 70, np.arange(7.0, 360, 9), 1.5, -0.5), Grid(31, 37, 0.5)
+    """Both offsets, a grid off the axis, and sizes that leave a part of a tile, a band and a block."""
+    grid = Grid(31, 37, 0.5, centre_mm=(0.2, -0.15))
+    return kind(60.0, 90.0, 0.75, 70, np.arange(7.0, 360, 9), 1.5, -0.5), grid
 
 
 def project_forward(device: Device, sizes: Sizes) -> Array:

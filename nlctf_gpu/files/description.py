@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from ..datatypes.calibration import Calibration
-from ..datatypes.geometry import leading_axis
+from ..datatypes.geometry import ON_THE_AXIS, leading_axis
 from ..support.wording import channel_name, listed_channels
 from . import hdf5, maps, results, scans
 from .calibrations import is_calibration, read_calibration
@@ -116,6 +116,8 @@ def _describe_calibration(calibration: Calibration) -> list[tuple[str, str]]:
 
 def _grid(images: Images) -> dict[str, str]:
     lines = {"pixel": f"{images.pixel_mm:.4g} mm"}
+    if images.centre_mm != ON_THE_AXIS:
+        lines["centre"] = "x = {:.4g}, y = {:.4g} mm".format(*images.centre_mm)
     if (positions := images.slice_positions_mm) is not None:
         spacing_mm = slice_spacing_mm(positions)
         apart = f", {spacing_mm:.4g} mm apart" if spacing_mm else ", unevenly spaced" * (len(positions) > 1)

@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..datatypes.geometry import ON_THE_AXIS, checked_centre
 from ..errors import InputError
 from ..support.arrays import is_device_array, to_numpy
 from ..version import __version__
@@ -233,6 +234,17 @@ def write_optional(group: h5py.Group, **arrays: np.ndarray | None) -> None:
     for name, array in arrays.items():
         if array is not None:
             group[name] = array
+
+
+def read_centre(images: h5py.Dataset) -> tuple[float, float]:
+    stored = attribute(images, "centre_mm")
+    return ON_THE_AXIS if stored is None else checked_centre(stored)
+
+
+def write_centre(images: h5py.Dataset, centre_mm: tuple[float, float]) -> None:
+    if centre_mm != ON_THE_AXIS:
+        needs_version(images.file, 3)
+        images.attrs["centre_mm"] = centre_mm
 
 
 def write_slice_positions(file: h5py.File, positions_mm: np.ndarray | None) -> None:

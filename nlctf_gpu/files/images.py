@@ -21,6 +21,7 @@ class Images:
     names: list[str]
     units: list[str]
     pixel_mm: float
+    centre_mm: tuple[float, float]
     slice_positions_mm: np.ndarray | None
     bins_kev: np.ndarray | None = None
 
@@ -29,11 +30,21 @@ def images_of(reader: ResultReader | MapsReader) -> Images:
     values = reader.values
     if isinstance(reader, ResultReader):
         record, channels = reader.record, reader.channels
-        names, grid = channel_labels(record["bins_kev"], channels), ("pixel_mm", "slice_positions_mm")
+        names, grid = (
+            channel_labels(record["bins_kev"], channels),
+            ("pixel_mm", "centre_mm", "slice_positions_mm"),
+        )
         return Images(values, names, [reader.units] * channels, *(record[key] for key in (*grid, "bins_kev")))
     with hdf5.naming(reader.path):
         corner = MaterialMaps(values[0, :, :1, :1], reader.materials, reader.pixel_mm, units=reader.units)
-    return Images(values, [*corner.materials], [*corner.units], reader.pixel_mm, reader.slice_positions_mm)
+    return Images(
+        values,
+        [*corner.materials],
+        [*corner.units],
+        reader.pixel_mm,
+        reader.centre_mm,
+        reader.slice_positions_mm,
+    )
 
 
 def record_of(reader: ResultReader | MapsReader) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class MapsReader:
         self.slices = self.shape[0] if len(self.shape) == 4 else None
         self.materials, self.units = (read_texts(self._maps, name) for name in ("materials", "units"))
         self.pixel_mm = positive_number(hdf5.attribute(self._maps, "pixel_mm"), "the attribute pixel_mm")
+        self.centre_mm = hdf5.read_centre(self._maps)
         self._basis, self.metadata = hdf5.read_optional(file, "basis"), hdf5.read_record(file, "metadata")
         self._beside = hdf5.datasets_beside(self._maps, _BESIDE)
         self.slice_positions_mm = checked_positions(
@@ -64,6 +65,7 @@ class MapsReader:
                 units=self.units,
                 basis=self._basis,
                 metadata=self.metadata,
+                centre_mm=self.centre_mm,
                 slice_positions_mm=self.slice_positions_mm if index is None else None,
                 **{name: hdf5.read(data, index) for name, data in self._beside.items()},
             )
@@ -146,6 +148,7 @@ def _describe(file: h5py.File, maps: MaterialMaps) -> None:
         hdf5.label_axes(file["noise"], AXES)
     hdf5.label_axes(file["maps"], AXES)
     file["maps"].attrs.update(pixel_mm=maps.pixel_mm, materials=maps.materials, units=maps.units)
+    hdf5.write_centre(file["maps"], maps.centre_mm)
     hdf5.write_record(file, "metadata", maps.metadata)
     hdf5.write_slice_positions(file, maps.slice_positions_mm)
     if maps.basis is not None:

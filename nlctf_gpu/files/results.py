@@ -100,6 +100,7 @@ def _factor_to_per_cm(volume: h5py.Dataset) -> float:
 def _read_record(file: h5py.File, volume: h5py.Dataset) -> dict[str, Any]:
     record: dict[str, Any] = {name: hdf5.read_record(file, name) for name in _RECORDS}
     record["pixel_mm"] = positive_number(hdf5.attribute(volume, "pixel_mm"), "the attribute pixel_mm")
+    record["centre_mm"] = hdf5.read_centre(volume)
     record["method"], record["device"] = (str(hdf5.attribute(file, key, "")) for key in ("method", "device"))
     geometry, history = hdf5.find(file, "geometry"), hdf5.find(file, "history")
     detectors = None if geometry is None else hdf5.attribute(geometry, "detectors")
@@ -185,6 +186,7 @@ def _describe(file: h5py.File, result: Reconstruction) -> None:
     hdf5.label_axes(file["volume"], AXES)
     describe_checks(file, AXES)
     file["volume"].attrs.update(pixel_mm=result.pixel_mm, units=result.units)
+    hdf5.write_centre(file["volume"], result.centre_mm)
     if result.units != "1/cm":
         hdf5.needs_version(file, 2)
     file.attrs.update(method=result.method, device=result.device)

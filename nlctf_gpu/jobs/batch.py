@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ def batch(
     materials: Iterable[str] | None = None,
     calibration: Calibration | PathLike | None = None,
     check: bool = False,
+    centre_mm: Sequence[float] | None = None,
     device: str = "auto",
     workers: int | None = None,
     client: Any = None,
@@ -69,6 +70,7 @@ def batch(
         materials=materials,
         calibration=given_calibration(calibration),
         check=check,
+        centre_mm=centre_mm,
     )
     named = frozenset(options if isinstance(options, Mapping) else ())
     file = Path(calibration) if isinstance(calibration, str | os.PathLike) else None

@@ -18,7 +18,7 @@ from ..files.scans import ScanReader
 from ..solver.plan import Plan
 from ..solver.settings import Settings
 from ..version import __version__
-from .recipe import PARTITION, RELEASE, SCAN_DIGEST, Recipe, changes, settings_recipe
+from .recipe import PARTITION, RELEASE, SCAN_DIGEST, Rays, Recipe, changes, rays_recipe, settings_recipe
 from .releases import as_released, former_settings, with_former_defaults
 from .request import BatchOutcome, Request, Status
 from .saved import SavedWork
@@ -104,10 +104,11 @@ class Job:
         request, path = self.request, self.scan.absolute()
         header = read_header(self.scan, request.settings)
         self._is_up_to_date(header.recipe)  # other options are refused before the scan is read
-        contents = yield [partial(survey_scan, path=path)]
+        rays = self._rays_to_digest(header.plan)
+        contents = yield [partial(survey_scan, path=path, rays=rays)]
         if contents.slices != header.rows or header.plan.grid.depth != self.slices:
             raise InputError(f"{self.scan} changed while the run was under way: run again")
-        asked_for = header.recipe | {SCAN_DIGEST: contents.digest}
+        asked_for = header.recipe | rays_recipe(rays) | {SCAN_DIGEST: contents.digest}
         recipe = asked_for | {"device": device_kind, RELEASE: __version__}
         # A whole result from another device or release is good, unless the user wants them all renewed.
         if self._is_up_to_date(recipe if request.overwrite else asked_for):
@@ -155,6 +156,13 @@ class Job:
             saved.result_path.replace(temporary)
         self.status = "done"
         self.work.clear()
+
+    def _rays_to_digest(self, plan: Plan) -> Rays | None:
+        """Releases that knew no `centre_mm` digested the whole scan, and their work must still match."""
+        if (rays := plan.needed_rays()) is None or self.request.starts_afresh:
+            return rays
+        stored = filter(None, [_recipe_of(self.output), *self.work.recipes()])
+        return rays if all("centre_mm" in recipe for recipe in stored) else None
 
     def _begun_thickness(self, recipe: Recipe) -> int | None:
         """Saved slabs decide the partition, whatever memory there is now."""

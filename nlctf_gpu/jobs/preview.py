@@ -43,8 +43,8 @@ class Binning:
         grid, is_cone = plan.grid, has_rows(plan.geometry)
         rows, columns = (math.ceil(side / self.pixels) for side in (grid.rows, grid.columns))
         changes: dict[str, Any] = {"size": (rows, columns), "slab_slices": None}
-        if settings.pixel_mm is not None:
-            changes["pixel_mm"] = settings.pixel_mm * max(grid.rows, grid.columns) / max(rows, columns)
+        if (settings.pixel_mm, settings.centre_mm) != (None, None):
+            changes["pixel_mm"] = grid.pixel_mm * max(grid.rows, grid.columns) / max(rows, columns)
         if is_cone:
             changes["slices"] = math.ceil(grid.depth / self.pixels)
             changes["slice_mm"] = grid.slice_mm * grid.depth / changes["slices"]

@@ -6,20 +6,23 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..datatypes.geometry import Geometry, has_rows, moves_along_z, resolve_grid
-from ..datatypes.scan import Scan, slice_of
+from ..datatypes.geometry import Geometry, has_rows, moves_along_z
+from ..datatypes.scan import Scan, row_of_part, slice_of
 from ..errors import InputError
 from ..files.scans import ScanReader
 from ..solver.plan import Plan
 from ..solver.settings import Settings
 
 Recipe: TypeAlias = dict[str, Any]  # flat, and equal to its own round trip through JSON
+Rays: TypeAlias = tuple[slice, slice]  # some rows of a cone, in some views
 
 SCAN_DIGEST = "scan_blake2b"
+DIGESTED_RAYS = "digested_rays"  # for a region: the first and the stop of its rows, and of its views
 RELEASE = "nlctf-gpu"
 PARTITION = "partition"  # the slabs' thickness, as it came out
 _BEAM = ("photons", "bins_kev", "spectrum", "response")
@@ -34,21 +37,24 @@ class Checksums(NamedTuple):
 
 @dataclass(frozen=True)
 class Contents:
-    """`digest` stands for all the numbers of a scan, whatever the file's name, dates and layout."""
+    """`digest` stands for the numbers that were read, whatever the file's name, dates and layout."""
 
     digest: str
     slices: int | None
     checksums: Checksums
+    first: int = 0  # the row or view of the first checksum
 
     def of_part(self, plan: Plan, part: int) -> Checksums:
         slab, place = plan.slab(part), slice(part, part + 1)
         if slab is not None:
             place = slab.views if moves_along_z(plan.geometry) else slab.rows
+        if self.first:
+            place = slice(place.start - self.first, place.stop - self.first)
         return self.checksums._replace(rays=self.checksums.rays[place])
 
 
 def settings_recipe(settings: Settings, geometry: Geometry) -> Recipe:
-    grid = resolve_grid(geometry, settings.size, settings.pixel_mm)
+    grid = settings.slice_grid(geometry)
     return flattened(settings) | {"size": f"{grid.rows}x{grid.columns}", "pixel_mm": grid.pixel_mm}
 
 
@@ -62,6 +68,9 @@ def flattened(settings: Settings) -> Recipe:
 def changes(old: Mapping[str, Any], new: Recipe) -> str:
     """How the entries of `new` differ from those of `old`, in words; empty if they do not."""
     changed = [name for name, value in new.items() if old.get(name) != value]
+    if old.get(DIGESTED_RAYS) != new.get(DIGESTED_RAYS):
+        # The settings ask for other rays, so the digests differ too.
+        changed = [name for name in changed if name not in (DIGESTED_RAYS, SCAN_DIGEST)] or changed
     if "method" in changed:
         changed = [name for name in changed if not name.startswith("options.")]
     return "; ".join(
@@ -78,19 +87,39 @@ def _shown(value: object) -> str:
     return "unset" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
-def read_contents(reader: ScanReader) -> Contents:
-    """This reads every slice, so a bad one is found before the first is reconstructed."""
-    digest, rays = hashlib.blake2b(repr(reader.shape).encode(), digest_size=16), list[int]()
+def rays_recipe(rays: Rays | None) -> Recipe:
+    return {} if rays is None else {DIGESTED_RAYS: [[span.start, span.stop] for span in rays]}
+
+
+def has_digest(reader: ScanReader, recipe: Recipe) -> bool:
+    """Whether this is the scan that a stored recipe was for."""
+    rays = None
+    match recipe.get(DIGESTED_RAYS):
+        case [[int(), int()] as rows, [int(), int()] as views]:
+            if rows[1] > (reader.slices or 0) or views[1] > reader.geometry.views:
+                return False
+            rays = slice(*rows), slice(*views)
+    return recipe[SCAN_DIGEST] == read_contents(reader, rays).digest
+
+
+def read_contents(reader: ScanReader, rays: Rays | None = None) -> Contents:
+    """This reads every slice, or those rays, so a bad one is found before the first is reconstructed."""
+    digest, checksums = hashlib.blake2b(repr(reader.shape).encode(), digest_size=16), list[int]()
+    by_view, (rows, views) = moves_along_z(reader.geometry), rays or (slice(0, None), slice(0, None))
+    read_row = reader.read_slice if rays is None else partial(row_of_part, reader.read_part, *rays)
     if has_rows(reader.geometry):  # its rows are read as fans
         for block in _blocks(reader, ()):
             digest.update(block)
-    for index in range(reader.slices or 1):
-        with naming_slice(index, reader.slices):
-            scan = reader.read_slice(index)
+    for index, row in enumerate(range(reader.slices or 1)[rows]):
+        with naming_slice(row, reader.slices):
+            scan = read_row(index)
         for block in _blocks(scan, ("sinogram", "valid", *_BEAM)):
             digest.update(block)
-        _add_checksums(rays, scan, moves_along_z(reader.geometry))
-    return Contents(digest.hexdigest(), reader.slices, Checksums(_description_checksum(reader), rays))
+        _add_checksums(checksums, scan, by_view)
+    first = views.start if by_view else rows.start
+    return Contents(
+        digest.hexdigest(), reader.slices, Checksums(_description_checksum(reader), checksums), first
+    )
 
 
 @contextmanager

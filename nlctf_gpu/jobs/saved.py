@@ -24,7 +24,16 @@ from ..support.arrays import Array, to_numpy
 
 FORMAT_VERSION = 1
 _RECORD = "__record__"
-_SLICE_FIELDS = ("pixel_mm", "method", "parameters", "estimates", "device", "versions", "timings")
+_SLICE_FIELDS = (
+    "pixel_mm",
+    "centre_mm",
+    "method",
+    "parameters",
+    "estimates",
+    "device",
+    "versions",
+    "timings",
+)
 
 
 @dataclass(frozen=True)

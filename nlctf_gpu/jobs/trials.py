@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from ..datatypes.geometry import Geometry, resolve_grid
+from ..datatypes.geometry import Geometry
 from ..datatypes.maps import MaterialMaps, maps_of_result
 from ..datatypes.result import Reconstruction
 from ..datatypes.scan import Scan, part_of, slice_of
@@ -32,7 +32,7 @@ def trials(
     """A slice for each value, with no slice axis. Every value is checked before any is tried."""
     setups = [_varied(reader.geometry, settings, name, value) for value in values]
     if varies_geometry := len({geometry for geometry, _ in setups}) > 1:  # the default grid would follow it
-        grid = resolve_grid(setups[len(setups) // 2][0], settings.size, settings.pixel_mm)
+        grid = settings.slice_grid(setups[len(setups) // 2][0])
         settings = replace(settings, size=(grid.rows, grid.columns), pixel_mm=grid.pixel_mm)
         setups = [(geometry, settings) for geometry, _ in setups]
     plans = [Plan(geometry, reader.slices, reader.channels, each) for geometry, each in setups]
@@ -84,7 +84,7 @@ def _middle_slice(
         plan = Plan(geometry, source.slices, source.channels, engine.settings)
         middle = plan.parts // 2
         engine.require_room(plan, plan.slab(middle))
-        statistics = engine.prepare(read_slice, source.slices or 1, source.channels)
+        statistics = engine.prepare(read_slice, source.slices or 1, source.channels, read_part)
         result = engine.reconstruct(
             plan.read(middle, read_slice, read_part), statistics, slab=plan.slab(middle)
         )

@@ -23,7 +23,7 @@ from ..solver.plan import Plan
 from ..solver.settings import Settings
 from ..solver.slabs import Slab
 from ..support.wording import spans_text
-from .recipe import Checksums, Contents, checksums_of, flattened, naming_slice, read_contents
+from .recipe import Checksums, Contents, Rays, checksums_of, flattened, naming_slice, read_contents
 from .saved import Checkpointer, SavedWork
 
 _KEPT_ENGINES = 4
@@ -80,16 +80,16 @@ def resident_worker(device: str, threads: int | None) -> Worker:
     return Worker(checked_device(device, threads))
 
 
-def survey_scan(worker: Worker, path: Path) -> Contents:
+def survey_scan(worker: Worker, path: Path, rays: Rays | None = None) -> Contents:
     with open_scan(path) as reader:
-        return read_contents(reader)
+        return read_contents(reader, rays)
 
 
 def inspect_scan(worker: Worker, path: Path, settings: Settings) -> tuple[Plan, ScanStatistics]:
     with open_scan(path) as reader:
         engine = worker.engine(reader.geometry, settings)
         plan = engine.plan(reader.slices, reader.channels)
-        return plan, engine.prepare(reader.read_slice, reader.slices or 1, reader.channels)
+        return plan, engine.prepare(reader.read_slice, reader.slices or 1, reader.channels, reader.read_part)
 
 
 def reconstruct_part(

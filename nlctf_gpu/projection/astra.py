@@ -167,7 +167,7 @@ class AstraProjector(AstraPair):
         rays = astra.create_proj_geom(
             "parallel_vec" if is_parallel else "fanflat_vec",
             geometry.detectors,
-            _view_vectors(geometry) / self.grid.pixel_mm,
+            _view_vectors(geometry, self.grid.centre_mm) / self.grid.pixel_mm,
         )
         projector = self._own(astra.create_projector(model, rays, pixels), astra.projector.delete)
         for image_plane, sinogram_plane in zip(linked.images, sinograms, strict=True):
@@ -180,14 +180,15 @@ class AstraProjector(AstraPair):
         return linked
 
 
-def _view_vectors(geometry: Geometry) -> np.ndarray:
+def _view_vectors(geometry: Geometry, origin_mm: tuple[float, float]) -> np.ndarray:
     """A row a view, in mm: the source or the rays' direction, the detector's centre, and its step."""
     angles = np.radians(geometry.angles_deg)[:, None]
     along = np.hstack([np.cos(angles), np.sin(angles)])
     onwards = np.hstack([-np.sin(angles), np.cos(angles)])
     step = geometry.detector_pitch_mm * along
     if isinstance(geometry, ParallelBeam):
-        return np.hstack([-geometry.detector_pitch_mm * onwards, geometry.detector_offset_mm * along, step])
-    source = -geometry.source_to_origin_mm * onwards - geometry.axis_offset_mm * along
+        centre = geometry.detector_offset_mm * along - origin_mm
+        return np.hstack([-geometry.detector_pitch_mm * onwards, centre, step])
+    source = -geometry.source_to_origin_mm * onwards - geometry.axis_offset_mm * along - origin_mm
     centre = source + geometry.source_to_detector_mm * onwards + geometry.detector_offset_mm * along
     return np.hstack([source, centre, step])

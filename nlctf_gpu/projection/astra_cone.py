@@ -90,7 +90,7 @@ class AstraConeProjector(AstraPair, ConePair):
                 layout = astra.create_vol_geom(rows, columns, slices, *ends)
             else:
                 vectors = view_vectors(self.geometry)
-                vectors[:2, :, 2] -= grid.centre_z_mm
+                vectors[:2] -= (*grid.centre_mm, grid.centre_z_mm)
                 vectors[..., 1] *= -1  # in 3D, ASTRA's y rises with the row
                 layout = astra.create_proj_geom(
                     "cone_vec", shape[0], shape[2], np.hstack(list(vectors)) / grid.pixel_mm

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..datatypes.geometry import (
+    ON_THE_AXIS,
     CurvedFanBeam,
     Geometry,
     Grid,
@@ -82,6 +83,7 @@ class BuiltinProjector(Projector):
             "detectors": geometry.detectors,
             "rows": grid.rows,
             "columns": grid.columns,
+            **grid.centre_in_pixels,
         }
         rows = [_in_bands(rows_by_turn(grid, turn)) for turn in range(max(self._turns, 2))]
         self._rays = {
@@ -178,7 +180,7 @@ def _grouped_views(device: Device, geometry: Geometry, grid: Grid) -> tuple[np.n
 
     Turns fill the vector lanes of a CPU. A GPU fills its own with rays, and wide bundles scatter its loads.
     """
-    if device.gpu_index is None and grid.rows == grid.columns:
+    if device.gpu_index is None and grid.rows == grid.columns and grid.centre_mm == ON_THE_AXIS:
         angles_deg, views = views_by_turn(geometry.angles_deg)
         if _FEWEST_GROUPS <= len(views) <= 0.55 * geometry.views:
             return angles_deg, views

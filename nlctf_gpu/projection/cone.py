@@ -123,6 +123,7 @@ class ConeProjector(ConePair):
             "slices": slices,
             "rows": rows,
             "columns": columns,
+            **self.grid.centre_in_pixels,
             "view_cos": self._view_cos,
             "view_sin": self._view_sin,
             "source_z": self._source_z,

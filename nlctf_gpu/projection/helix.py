@@ -80,6 +80,7 @@ class HelixFbp:
             "slices": grid.depth,
             "rows": grid.rows,
             "columns": grid.columns,
+            **grid.centre_in_pixels,
             "view_cos": device.asarray(np.cos(np.radians(angles))),
             "view_sin": device.asarray(np.sin(np.radians(angles))),
             "view_trust": device.asarray(np.where(is_measured.all(axis=1), 1.0, _PARTLY_MEASURED)),

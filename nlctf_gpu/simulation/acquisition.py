@@ -112,6 +112,7 @@ def true_images(
         bins_kev=bins,
         spectrum=lines,
         slice_positions_mm=phantom.slice_positions_mm,
+        centre_mm=phantom.centre_mm,
     )
 
 
@@ -224,7 +225,14 @@ def _project(
     images: np.ndarray, geometry: Geometry, phantom: MaterialMaps | Reconstruction, device: str
 ) -> np.ndarray:
     positions_mm = phantom.slice_positions_mm if has_rows(geometry) else None
-    integrals = project(images, geometry, phantom.pixel_mm, device, slice_positions_mm=positions_mm)
+    integrals = project(
+        images,
+        geometry,
+        phantom.pixel_mm,
+        device,
+        slice_positions_mm=positions_mm,
+        centre_mm=phantom.centre_mm,
+    )
     width_mm, ends = covered_width_mm(geometry), [0, -1]
     if width_mm > geometry.field_of_view_mm:  # the short side of such a detector always cuts the object
         ends = [int(np.abs(ray_distances_mm(geometry)).argmax())]

@@ -19,10 +19,9 @@ from ..datatypes.geometry import (
     has_rows,
     level_row,
     moves_along_z,
-    resolve_grid,
 )
 from ..datatypes.result import Reconstruction
-from ..datatypes.scan import Scan, slice_of
+from ..datatypes.scan import Scan, part_of_geometry, row_of_part, slice_of
 from ..devices.base import Device
 from ..doctor.selfcheck import require_working_kernels, require_working_projector
 from ..errors import InputError, InputWarning
@@ -49,11 +48,28 @@ from ..support.wording import channel_name, size_text
 from ..version import __version__
 from .corrections import corrected_problem
 from .exterior import confined
+from .halves import Report
 from .misfit import verdict_on
 from .plan import Plan
 from .settings import Settings
 from .slabs import Slab, few_turns_of_a_row
 from .withheld import is_in_doubt, validated_noise
+
+_EXTERIOR_SHARE = 0.25  # of a part's work, roughly, where the object reaches beyond the image
+
+
+class _Shares:
+    """The progress of a part, from that of the estimate of its exterior and that of its method."""
+
+    def __init__(self, report: Report) -> None:
+        self._report, self._before = report, 0.0
+
+    def of_exterior(self, share: float) -> None:
+        self._before = max(self._before, _EXTERIOR_SHARE * share)
+        self._report(self._before)
+
+    def of_method(self, share: float) -> None:
+        self._report(self._before + (1 - self._before) * share)
 
 
 class Engine:
@@ -61,7 +77,7 @@ class Engine:
 
     def __init__(self, device: Device, geometry: Geometry, settings: Settings) -> None:
         self.device, self.settings = device, settings
-        self.grid = resolve_grid(geometry, settings.size, settings.pixel_mm)
+        self.grid = settings.slice_grid(geometry)
         self._method_type = settings.method_type
         is_direct = self._method_type.iterations == 0
         self._iterations = 0 if is_direct else settings.iterations
@@ -107,9 +123,26 @@ class Engine:
                 f"{self.device.name} has {size_text(free)} free: {remedy}, or use fewer channels"
             )
 
-    def prepare(self, read_slice: Callable[[int], Scan], slices: int, channels: int) -> ScanStatistics:
-        """The checks of a scan, and what all its parts share. A cone's `slices` are its rows."""
-        geometry, read_sample, read_mean = self._geometry, read_slice, partial(mean_of_rows, read_slice)
+    def prepare(
+        self,
+        read_slice: Callable[[int], Scan],
+        slices: int,
+        channels: int,
+        read_part: Callable[[slice, slice], Scan] | None = None,
+    ) -> ScanStatistics:
+        """The checks of a scan, and what all its parts share. A cone's `slices` are its rows.
+
+        With `read_part`, a region of a cone reads only the rays that it needs.
+        """
+        geometry = self._geometry
+        if (
+            read_part
+            and has_rows(geometry)
+            and (rays := Plan(geometry, slices, channels, self.settings).needed_rays())
+        ):
+            geometry, read_slice = part_of_geometry(geometry, *rays), partial(row_of_part, read_part, *rays)
+            slices = rays[0].stop - rays[0].start
+        read_sample, read_mean = read_slice, partial(mean_of_rows, read_slice)
         if has_rows(geometry) and moves_along_z(geometry):
             read_sample = partial(few_turns_of_a_row, geometry, read_slice)
             read_mean = partial(few_turns_of_a_row, geometry, read_mean)
@@ -127,7 +160,7 @@ class Engine:
             judged = replace(judged, sinogram=on_host)
         check_scan(judged, is_planar)
         check_rows(geometry, scans, read_slice)
-        if self.settings.pixel_mm is None:
+        if (self.settings.pixel_mm, self.settings.centre_mm) == (None, None):
             check_default_width(scans)
         materials, calibration = self.settings.materials, self.settings.calibration
         if materials is not None:
@@ -145,7 +178,7 @@ class Engine:
 
     def _system_of_slice(self, geometry: Geometry) -> System:
         with self.device.active():
-            return self._system_of(geometry, Grid(self.grid.rows, self.grid.columns, self.grid.pixel_mm))
+            return self._system_of(geometry, self.grid)
 
     def reconstruct(
         self,
@@ -166,7 +199,8 @@ class Engine:
         with device.active():
             device.seconds.clear()
             system = self._system_of(scan.geometry, self.grid if slab is None else slab.grid)
-            pose = partial(self._problem, system, statistics)
+            shares = _Shares(progress)
+            pose = partial(self._problem, system, statistics, report=shares.of_exterior)
             problem, corrected = corrected_problem(
                 pose,
                 *_solver_arrays(scan, slab),
@@ -175,7 +209,7 @@ class Engine:
                 self._corrections,
                 self._screener,
             )
-            problem.report_progress = progress
+            problem.report_progress = shares.of_method
             method = self._method_type(problem, self.settings.options)
             run = resumed(method, resume, scan.photons is not None) or first_run(method)
             iterate(method, run, self._iterations, observers)
@@ -211,6 +245,7 @@ class Engine:
             bins_kev=None if self.settings.materials else scan.bins_kev,
             spectrum=scan.spectrum,
             metadata=dict(scan.metadata),
+            centre_mm=self.grid.centre_mm,
         )
 
     def _system_of(self, geometry: Geometry, grid: Grid) -> System:
@@ -222,13 +257,18 @@ class Engine:
         return self._systems[geometry, grid]
 
     def _problem(
-        self, system: System, statistics: ScanStatistics, readings: np.ndarray, mask: np.ndarray | None
+        self,
+        system: System,
+        statistics: ScanStatistics,
+        readings: np.ndarray,
+        mask: np.ndarray | None,
+        report: Report = float,
     ) -> Problem:
         device = self.device
         sinogram = measured = device.asarray(readings)
         valid = None if mask is None or mask.all() else device.asarray(np.broadcast_to(mask, sinogram.shape))
         if self._method_type.iterations:
-            system, sinogram = confined(system, sinogram, readings.mean(axis=-2).sum(axis=0))
+            system, sinogram = confined(system, sinogram, readings.mean(axis=-2).sum(axis=0), report)
         margin = (system.grid.rows - self.grid.rows) // 2
         strength = self.settings.strength * statistics.noise.row_factor
         return Problem(system, sinogram, valid, statistics, strength, margin, measured)
@@ -245,6 +285,8 @@ class Engine:
             "projector": projector,
             "corrections": list(self.settings.corrections),
         }
+        if self.settings.centre_mm is not None:
+            parameters["centre_mm"] = list(self.settings.centre_mm)
         if self.settings.check:
             parameters["check"] = True
         if self.settings.materials is not None:

@@ -1,6 +1,7 @@
 """Objects that reach beyond the image. An iterative method would pile their outer parts onto its border."""
 
 import math
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
@@ -25,33 +26,38 @@ _BLUR = 3.0  # pixels
 _MARGIN = 6  # pixels, or rays where those are wider
 
 
-def confined(system: System, sinogram: Array, profiles: np.ndarray) -> tuple[System, Array]:
+def confined(
+    system: System, sinogram: Array, profiles: np.ndarray, report: Callable[[float], object] = float
+) -> tuple[System, Array]:
     """A system whose grid holds all that the returned sinogram shows: as given, where the object fits.
 
     Otherwise the projection of what lies outside is subtracted, and the grid gains a margin to take up
-    the error of that. `profiles` is the mean view, summed over the channels, on the host.
+    the error of that. `profiles` is the mean view, summed over the channels, on the host. `report` is told
+    the share of this work that is done, if there is any.
     """
     device, geometry, grid = system.device, system.geometry, system.grid
     reach_mm = _reach_mm(system, profiles.reshape(-1, geometry.detectors))
     sides = grid.shape[-2:]
-    if reach_mm <= (min(sides) / 2 + 1) * grid.pixel_mm:
+    if not reach_mm or reach_mm <= grid.nearest_edge_mm + grid.pixel_mm:
         return system, sinogram
 
     total = sinogram.sum(axis=0, keepdims=True)
     pixel_mm = max(grid.pixel_mm, ray_spacing_mm(geometry))
     margin = max(math.ceil(_MARGIN * pixel_mm / grid.pixel_mm), max(sides) // 16)
     margin = min(margin, max(max(sides) // 4, _MARGIN))
-    # Equal parity lines the grids up where their pixels are alike.
+    # Equal parity, and centres that are whole pixels apart, line the grids up where their pixels are alike.
     rows, columns = (2 * math.ceil(reach_mm / pixel_mm) + side % 2 for side in sides)
-    wide_grid, first = replace(grid, rows=rows, columns=columns, pixel_mm=pixel_mm), 0
+    x_mm, y_mm = (math.remainder(centre_mm, pixel_mm) for centre_mm in grid.centre_mm)
+    wide_grid, first = replace(grid, rows=rows, columns=columns, pixel_mm=pixel_mm, centre_mm=(x_mm, y_mm)), 0
     if has_rows(geometry):  # farther out, its rays reach higher
         first, stop = holding_all_rays(geometry, wide_grid, reach_mm)
         wide_grid = wide_grid.slab(first, stop)
     wide = System(device, geometry, wide_grid, system.projector_choice)
     with device.stage("data"), closing(wide):
-        image = _quick_image(wide, sinogram)
+        image = _quick_image(wide, sinogram, lambda share: report(share / 2))
         wide_misfit = _misfit(wide, image.sum(axis=0, keepdims=True), total)
-        if _misfit(system, _quick_image(system, total), total) < 1.1 * wide_misfit:
+        narrow = _quick_image(system, total, lambda share: report((1 + share) / 2))
+        if _misfit(system, narrow, total) < 1.1 * wide_misfit:
             return system, sinogram  # the object only fills the corners of the grid
         framed = system.on_grid(replace(grid, rows=grid.rows + 2 * margin, columns=grid.columns + 2 * margin))
         image = _smoothed_beyond_field(image, wide)
@@ -70,22 +76,19 @@ def _reach_mm(system: System, profiles: np.ndarray) -> float:
     if not is_object.any():
         return 0.0
     reach_mm = float(distances[is_object].max())
-    if (
-        reach_mm <= min(system.grid.shape[-2:]) / 2 * system.grid.pixel_mm
-        and not is_object[distances.argmax()]
-    ):
+    if reach_mm <= system.grid.nearest_edge_mm and not is_object[distances.argmax()]:
         return 0.0
     reach_mm *= _WIDENING if is_object[distances.argmax()] else 1.25
     return min(reach_mm, 0.7 * source_distance_mm(geometry))
 
 
-def _quick_image(system: System, sinogram: Array) -> Array:
-    image, sart = (
-        system.fbp(sinogram, "hann"),
-        SartPass(system, sinogram, None, SartOptions(subsets=8, non_negative=False)),
-    )
-    for _ in range(_PASSES):
+def _quick_image(system: System, sinogram: Array, report: Callable[[float], object]) -> Array:
+    image = system.fbp(sinogram, "hann")
+    report(1 / (_PASSES + 1))
+    sart = SartPass(system, sinogram, None, SartOptions(subsets=8, non_negative=False))
+    for done in range(2, _PASSES + 2):
         image = sart(image)
+        report(done / (_PASSES + 1))
     return image
 
 
@@ -106,10 +109,10 @@ def _smoothed_beyond_field(image: Array, system: System) -> Array:
 def _resampled(image: Array, source: System, grid: Grid) -> Array:
     """`image` on `grid`, by linear interpolation, and zero beyond its own border."""
     device = source.device
-    for count, old_count in zip(grid.shape[-2:], source.grid.shape[-2:], strict=True):
-        places = (np.arange(count) - (count - 1) / 2) * grid.pixel_mm / source.grid.pixel_mm + (
-            old_count - 1
-        ) / 2
+    right, up = np.subtract(grid.centre_mm, source.grid.centre_mm) / source.grid.pixel_mm
+    for count, old_count, shift in zip(grid.shape[-2:], source.grid.shape[-2:], (-up, right), strict=True):
+        places = (np.arange(count) - (count - 1) / 2) * grid.pixel_mm / source.grid.pixel_mm
+        places += (old_count - 1) / 2 + shift
         is_inside = device.asarray(abs(places - (old_count - 1) / 2) < old_count / 2)[:, None]
         places = places.clip(0, old_count - 1)
         lower = np.minimum(places.astype(np.int32), old_count - 2)

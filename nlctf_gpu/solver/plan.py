@@ -52,7 +52,9 @@ class Plan:
         if settings.check:
             require_enough_views(geometry)
         depth = settings.slices if is_cone else rows
-        self.grid = resolve_grid(geometry, settings.size, settings.pixel_mm, depth, settings.slice_mm)
+        self.grid = resolve_grid(
+            geometry, settings.size, settings.pixel_mm, depth, settings.slice_mm, settings.centre_mm
+        )
         self.slices = self.grid.slices
         self._volume = Volume(geometry, self.grid, is_direct=self._method_type.iterations == 0)
         self.thickness = 1
@@ -71,15 +73,29 @@ class Plan:
     def largest_slab(self) -> Slab | None:
         return max(self._volume.slabs(self.thickness), key=self.working_bytes) if self.is_volume else None
 
+    def needed_rays(self) -> tuple[slice, slice] | None:
+        """The rows and the views of a cone that a chosen region needs, unless that is all of them."""
+        geometry, settings = self.geometry, self.settings
+        if not has_rows(geometry) or (settings.slices, settings.centre_mm) == (None, None):
+            return None
+        slab = self._volume.slab(range(self.grid.depth))
+        if sinogram_shape(slab.geometry, self.grid) == sinogram_shape(geometry, self.grid):
+            return None
+        return slab.rows, slice(*slab.views.indices(geometry.views)[:2])
+
     def warn_of_unseen_slices(self) -> None:
         if not has_rows(self.geometry):
             return
         low_mm, high_mm = covered_heights_mm(self.geometry)
         covered = math.ceil((high_mm - low_mm) / self.grid.slice_mm)
+        if self.settings.centre_mm is not None:
+            positions_mm = self.grid.slice_positions_mm
+            covered = int(((positions_mm >= low_mm) & (positions_mm <= high_mm)).sum())
         if self.grid.depth > covered + 2:
             message = (
-                f"the scan covers only the middle {covered} of the {self.grid.depth} slices, and the others "
-                f"are guesses: lower slices (--slices) or slice_mm (--slice-mm)"
+                f"the scan covers only {'the middle ' * (self.settings.centre_mm is None)}{covered} of the "
+                f"{self.grid.depth} slices, and the others are guesses: lower slices (--slices) or slice_mm "
+                f"(--slice-mm)"
             )
             warnings.warn(message, InputWarning, stacklevel=2)
 

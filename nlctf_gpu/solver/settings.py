@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..datatypes.calibration import Calibration
+from ..datatypes.geometry import Geometry, Grid, checked_centre, resolve_grid
 from ..datatypes.maps import checked_names
 from ..errors import InputError
 from ..inspection.screening import CORRECTIONS
@@ -37,6 +38,7 @@ class Settings:
     materials: Any = None  # names, for maps of them in place of channel images
     calibration: Calibration | None = None
     check: bool = False
+    centre_mm: Any = None
 
     def __post_init__(self) -> None:
         one_of(self.method, METHODS, "method")
@@ -55,6 +57,8 @@ class Settings:
         for name in ("slices", "slab_slices"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name, 1, MAX_SLICES))
+        if self.centre_mm is not None:
+            object.__setattr__(self, "centre_mm", checked_centre(self.centre_mm, with_z=True))
         if self.slice_mm is not None:
             object.__setattr__(self, "slice_mm", positive_number(self.slice_mm, "slice_mm"))
         object.__setattr__(self, "options", _resolved_options(self.method, self.options))
@@ -66,6 +70,10 @@ class Settings:
             object.__setattr__(self, "options", replace(self.options, non_negative=False))
         elif self.calibration is not None:
             raise InputError("a calibration serves to reconstruct materials: name them with --materials")
+
+    def slice_grid(self, geometry: Geometry) -> Grid:
+        grid = resolve_grid(geometry, self.size, self.pixel_mm, centre_mm=self.centre_mm)
+        return replace(grid, slices=None, centre_z_mm=0.0)
 
     @property
     def method_type(self) -> type[Method[Any]]:

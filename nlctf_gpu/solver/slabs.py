@@ -105,7 +105,7 @@ class Volume:
             return Slab(first, stop, slice(low, high), slice(None), geometry, grid.slab(low, high), low)
 
         # An iterative method takes the object to lie within the field of view, and not in its corners.
-        field_mm = max(covered_width_mm(geometry), max(grid.rows, grid.columns) * grid.pixel_mm) / 2
+        field_mm = max(covered_width_mm(geometry) / 2, grid.farthest_edge_mm)
         radius_mm = grid.corner_mm if self.is_direct else field_mm
         # A slab beyond the scan gets the nearest rays.
         bottom, top = (np.array(covered_heights_mm(geometry)) - grid.slice_positions_mm[0]) / grid.slice_mm

@@ -105,7 +105,8 @@ def _image_axes(images: Images) -> list[_Axis]:
     depth = _Axis(0, "slice")
     if positions is not None and (spacing_mm := slice_spacing_mm(positions)):
         depth = _Axis(0, "z", spacing_mm, float(positions[0]), "mm")
-    return [depth, _Axis(2, "-y", pixel_mm, top, "mm"), _Axis(3, "x", pixel_mm, left, "mm")]
+    x_mm, y_mm = images.centre_mm
+    return [depth, _Axis(2, "-y", pixel_mm, top - y_mm, "mm"), _Axis(3, "x", pixel_mm, left + x_mm, "mm")]
 
 
 def _scan_axes(reader: ScanReader) -> list[_Axis]:

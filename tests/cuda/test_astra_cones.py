@@ -21,14 +21,13 @@ SMALL = cone(12, 6, 8, tilt_deg=2)
 def test_astra_gives_the_line_integrals_of_a_gaussian(cuda):
     geometry, grid = cones.scanner(), cones.GRID
     volume, sinogram = (each.swapaxes(0, 1) for each in cones.blob(geometry, grid, 2))
-    found = nl.project(
-        volume, geometry, 0.5, "cuda", projector="astra", slice_positions_mm=grid.slice_positions_mm
-    )
+    place = {"slice_positions_mm": grid.slice_positions_mm, "centre_mm": grid.centre_mm}
+    found = nl.project(volume, geometry, 0.5, "cuda", projector="astra", **place)
     assert relative_error(found, sinogram) < 0.02
 
 
 @pytest.mark.parametrize(
-    "grid", [Grid(9, 11, 1.1, 6, 1.5, 0.3), Grid(13, 13, 0.5, 40, 0.2)], ids=["wide", "thin"]
+    "grid", [Grid(9, 11, 1.1, 6, 1.5, 0.3, (1.0, -0.6)), Grid(13, 13, 0.5, 40, 0.2)], ids=["wide", "thin"]
 )
 def test_astras_pair_is_close_to_ours_on_any_voxels(cuda, cpu, grid):
     geometry = cones.scanner()

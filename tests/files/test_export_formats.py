@@ -142,11 +142,13 @@ def assert_holds(volume, stack, heights_mm=HEIGHTS_MM):
 
 
 @each_format
-def test_three_marks_are_where_they_were_put_and_the_indices_are_right_handed(tmp_path, name):
-    marks_mm = [(0.9, -0.75, -1.1), (-1.2, 0.15, 0.3), (0.3, 0.45, 1.7)]
+@pytest.mark.parametrize("centre_mm", [(0, 0), (5, -2.5)])
+def test_three_marks_are_where_they_were_put_and_the_indices_are_right_handed(tmp_path, name, centre_mm):
+    marks_mm = np.add([(0.9, -0.75, -1.1), (-1.2, 0.15, 0.3), (0.3, 0.45, 1.7)], (*centre_mm, 0))
     volume = np.zeros((5, 1, 6, 9))
     volume[[0, 2, 4], 0, [5, 2, 1], [7, 0, 5]] = 1, 2, 3
-    nl.save(nl.Reconstruction(volume, PIXEL_MM, slice_positions_mm=HEIGHTS_MM), tmp_path / "r.h5")
+    result = nl.Reconstruction(volume, PIXEL_MM, slice_positions_mm=HEIGHTS_MM, centre_mm=centre_mm)
+    nl.save(result, tmp_path / "r.h5")
     code, _, message = nlctf("export", tmp_path / "r.h5", "-o", tmp_path / name)
     assert (code, message) == (0, "")
     found = READERS[name](tmp_path / name)

@@ -6,13 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..residual import Residual
-from .sheet import SINOGRAM_RULERS, Panel, Ruler, Sheet, Window, image_rulers
+from .sheet import SINOGRAM_RULERS, Panel, Ruler, Sheet, Window
 
 _SIGMAS = 4
 
 
 def residual_figure(
-    residual: Residual, labels: Sequence[str], pixel_mm: float, title: str, window: Window | None
+    residual: Residual,
+    labels: Sequence[str],
+    in_plane: tuple[Ruler, Ruler],
+    title: str,
+    window: Window | None,
 ) -> Figure:
     """A column for each channel. Noise alone is an even grey in both rows. `window` is that of the FBP."""
     notes = ["air shifted to 0"] * residual.air_was_shifted
@@ -32,5 +36,5 @@ def residual_figure(
     for label, image in zip(labels, residual.images, strict=True):
         limit = _SIGMAS * float(image.std()) or 1
         panel = Panel(image, f"{label}: FBP of the residual", "1/cm", window or (-limit, limit))
-        sheet.draw(panel, *image_rulers(image.shape, pixel_mm))
+        sheet.draw(panel, *in_plane)
     return sheet.figure

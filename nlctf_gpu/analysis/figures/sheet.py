@@ -55,10 +55,14 @@ class Ruler:
     rises_upwards: bool = False
 
 
-def image_rulers(shape: tuple[int, ...], pixel_mm: float) -> tuple[Ruler, Ruler]:
-    """Down and across an image that is centred on the rotation axis."""
+def image_rulers(
+    shape: tuple[int, ...], pixel_mm: float, centre_mm: tuple[float, float]
+) -> tuple[Ruler, Ruler]:
+    """Down and across an image, from the rotation axis."""
     top, right = ((side - 1) / 2 * pixel_mm for side in shape[:2])
-    return Ruler("row", "y", top, -pixel_mm), Ruler("column", "x", -right, pixel_mm)
+    return Ruler("row", "y", centre_mm[1] + top, -pixel_mm), Ruler(
+        "column", "x", centre_mm[0] - right, pixel_mm
+    )
 
 
 SINOGRAM_RULERS = Ruler("view"), Ruler("detector")

@@ -51,7 +51,7 @@ def slice_figure(
 def maps_figure(maps: MaterialMaps, title: str = "", window: Window | None = None) -> Figure:
     """Each material of one slice, and their colour rendering."""
     panels = material_panels(maps, display_peaks(maps), window)
-    return slice_figure(panels, image_rulers(maps.maps.shape[1:], maps.pixel_mm), title)
+    return slice_figure(panels, image_rulers(maps.maps.shape[1:], maps.pixel_mm, maps.centre_mm), title)
 
 
 def material_panels(maps: MaterialMaps, peaks: np.ndarray, window: Window | None) -> list[Panel]:

@@ -24,8 +24,7 @@ def trials_figure(trials: Mapping[str, Reconstruction | MaterialMaps], title: st
         window = automatic_window(np.concatenate([plane.ravel() for plane in planes]), unit)
         for label, subject, plane in zip(trials, subjects, planes, strict=True):
             name = f"{short(first.names[channel], 24)}: " * (len(first.names) > 1)
-            sheet.draw(
-                Panel(plane, name + label, unit, window), *image_rulers(plane.shape, subject.images.pixel_mm)
-            )
+            rulers = image_rulers(plane.shape, subject.images.pixel_mm, subject.images.centre_mm)
+            sheet.draw(Panel(plane, name + label, unit, window), *rulers)
         sheet.skip(spare)
     return sheet.figure

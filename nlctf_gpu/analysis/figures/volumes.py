@@ -27,8 +27,7 @@ def is_sliver(height_mm: float, width_mm: float) -> bool:
 def planes_figure(
     strips: Sequence[Sequence[Panel]],
     point: tuple[int, int, int],
-    pixel_mm: float,
-    height: Ruler,
+    rulers: tuple[Ruler, Ruler, Ruler],
     title: str,
     circles: Sequence[Circle] = (),
     spectra: Spectra | None = None,
@@ -38,11 +37,10 @@ def planes_figure(
     It is a row of panels or, for a thin volume, a column whose upright planes take only their own height.
     """
     shape = len(strips[0][1].image), *strips[0][0].image.shape[:2]
-    rulers = height, *image_rulers(shape[1:], pixel_mm)
     span_mm = max(count * abs(ruler.step_mm) for count, ruler in zip(shape, rulers, strict=True))
     cells = [(strip, normal) for strip in range(len(strips)) for normal in range(3)]
     columns, heights = 3, [PANEL_INCHES]
-    if (share := shape[0] * height.step_mm / span_mm) < _THIN:
+    if (share := shape[0] * rulers[0].step_mm / span_mm) < _THIN:
         bands = math.ceil(len(strips) / _MOST_COLUMNS)
         columns, heights = math.ceil(len(strips) / bands), [PANEL_INCHES, *[share * PANEL_INCHES] * 2]
         cells = [(band * columns + i, n) for band, n, i in np.ndindex(bands, 3, columns)]
@@ -71,7 +69,8 @@ def methods_figure(results: Sequence[Reconstruction], channel: int, title: str) 
         for result, volume in zip(results, volumes, strict=True)
     ]
     lowest_mm = 0.0 if first.slice_positions_mm is None else float(first.slice_positions_mm[0])
-    return planes_figure(strips, point, first.pixel_mm, height_ruler(lowest_mm, first.pixel_mm), title)
+    in_plane = image_rulers((rows, columns), first.pixel_mm, first.centre_mm)
+    return planes_figure(strips, point, (height_ruler(lowest_mm, first.pixel_mm), *in_plane), title)
 
 
 def height_ruler(lowest_mm: float, spacing_mm: float) -> Ruler:

@@ -28,7 +28,7 @@ from .beam import (
     with_views,
 )
 from .cone import ConeBeam
-from .grid import Grid, grid_at, resolve_grid, sinogram_shape
+from .grid import ON_THE_AXIS, Grid, checked_centre, grid_at, resolve_grid, sinogram_shape
 from .planar import CurvedFanBeam, FanBeam, ParallelBeam
 from .rows import (
     Cone,
@@ -43,6 +43,7 @@ from .rows import (
 )
 
 __all__ = [
+    "ON_THE_AXIS",
     "Beam",
     "Cone",
     "ConeBeam",
@@ -52,6 +53,7 @@ __all__ = [
     "Grid",
     "ParallelBeam",
     "binned",
+    "checked_centre",
     "covered_heights_mm",
     "covered_width_mm",
     "element_positions_mm",

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...datatypes.geometry import Geometry
+from ...datatypes.geometry import ON_THE_AXIS, Geometry
 from ...datatypes.maps import MaterialMaps
 from ...datatypes.result import Reconstruction
 from ...datatypes.scan import Scan
@@ -199,7 +199,8 @@ class Contents:
             heights = heights[0] + np.arange(slices) * step_mm
         else:
             step_mm = float(np.median(np.diff(heights))) if slices > 1 else pixel_mm
-        origin_mm = -(columns - 1) / 2 * pixel_mm, -(rows - 1) / 2 * pixel_mm, float(heights[0])
+        x_mm, y_mm = map(float, self.facts.get("centre_mm", ON_THE_AXIS))
+        origin_mm = x_mm - (columns - 1) / 2 * pixel_mm, y_mm - (rows - 1) / 2 * pixel_mm, float(heights[0])
         return Placement((pixel_mm, pixel_mm, step_mm), origin_mm, heights)
 
     def warn(self, message: str) -> None:
@@ -223,9 +224,11 @@ def contents_of_file(reader: Reader) -> Contents:
         corner = np.zeros((reader.shape[-3], 1, 1))
         if isinstance(reader, results.ResultReader):
             beam = {key: reader.record[key] for key in ("bins_kev", "spectrum", "units")}
-            sample: Data = Reconstruction(corner, images.pixel_mm, **beam)
+            sample: Data = Reconstruction(corner, images.pixel_mm, centre_mm=images.centre_mm, **beam)
         else:
-            sample = MaterialMaps(corner, reader.materials, images.pixel_mm, units=reader.units)
+            sample = MaterialMaps(
+                corner, reader.materials, images.pixel_mm, units=reader.units, centre_mm=images.centre_mm
+            )
         contents = _described(sample, Stack.of(reader.values), len(reader.shape))
         if images.slice_positions_mm is not None:
             contents.facts["slice_positions_mm"] = images.slice_positions_mm
@@ -262,6 +265,8 @@ def _described(data: Data, values: Stack, ndim: int) -> Contents:
     facts |= {
         key: getattr(data, key, None) for key in ("bins_kev", "spectrum", "response", "slice_positions_mm")
     }
+    if not isinstance(data, Scan) and data.centre_mm != ON_THE_AXIS:
+        facts["centre_mm"] = np.array(data.centre_mm)
     if facts["bins_kev"] is not None:
         names = tuple(f"{lower:g}-{upper:g} keV" for lower, upper in facts["bins_kev"])
     facts = {"axes": ",".join(axes[-ndim:])} | {key: v for key, v in facts.items() if v is not None}

@@ -80,11 +80,14 @@ def _write_series(
         setattr(image, keyword, value)
     image.file_meta = FileMetaDataset()
     image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    rows, columns = channel.values.shape[2:]
+    (x_mm, y_mm, _), pixel_mm = placement.origin_mm, placement.voxel_mm[0]
+    corner_mm = -x_mm - (columns - 1) * pixel_mm, -y_mm - (rows - 1) * pixel_mm  # DICOM's run against ours
     for index, z_mm in enumerate(placement.heights_mm):
         image.set_pixel_data(stored.image(index)[:, ::-1], "MONOCHROME2", 16, generate_instance_uid=False)
         image.SOPInstanceUID = generate_uid(None)
         image.InstanceNumber, image.SliceLocation = index + 1, _decimal(z_mm)
-        image.ImagePositionPatient = [_decimal(value) for value in (*placement.origin_mm[:2], z_mm)]
+        image.ImagePositionPatient = [_decimal(value) for value in (*corner_mm, z_mm)]
         file = folder / f"{name}_{slice_number(index, len(placement.heights_mm))}.dcm"
         image.save_as(file, enforce_file_format=True)
 

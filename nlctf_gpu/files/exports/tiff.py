@@ -22,6 +22,9 @@ def write_hyperstack(contents: Contents, path: Path) -> None:
         resolution, metadata["yunit"] = (1 / facts["detector_pitch_mm"], 1), "view"
     else:
         resolution = (1 / facts["pixel_mm"],) * 2
+        if "centre_mm" in facts:  # ImageJ's origin is a place in pixels, and its y runs down
+            (rows, columns), (x, y) = contents.values.shape[2:], facts["centre_mm"] / facts["pixel_mm"]
+            metadata |= {"xorigin": float((columns - 1) / 2 - x), "yorigin": float((rows - 1) / 2 + y)}
         if slices > 1:
             contents.warn(
                 "a .tif has +y at the top of each slice, so a 3-D view of it is the mirror image of the "
