@@ -9,6 +9,7 @@ from ..datatypes.geometry import Geometry, ray_spacing_mm, unmeasured_arcs
 from .noise import NoiseModel
 
 _MOST_TRAVEL = 4.0  # pixels from view to view, at the rim of the field: about 0.8 views a turn for each pixel
+_RUN = 8  # detector elements
 
 
 def has_few_views(geometry: Geometry, pixel_mm: float = 0.0) -> bool:
@@ -42,13 +43,20 @@ def streak_level(sinograms: np.ndarray, geometry: Geometry, noise: NoiseModel) -
 
     They come from what a view does not share with its neighbours, and from edges in missing directions.
     """
-    if not has_few_views(geometry) or sinograms.shape[-2] < 3 or sinograms.shape[-1] < 16:
+    if not has_few_views(geometry) or sinograms.shape[-2] < 3 or sinograms.shape[-1] < 2 * _RUN:
         return 0.0
-    squares = 0.0
+    fine = coarse = missing = 0.0
     for sinogram in sinograms:
         scores = noise.stabilised(sinogram)
-        unshared, edges = np.diff(scores, 2, axis=1) / 6**0.5, scores[..., 8:] - scores[..., :-8]
-        # A drifting tube moves whole views. Each channel adds to the first component's.
-        squares += np.maximum(unshared.var(axis=2).mean(axis=1) - 1, 0).sum()
-        squares += _missing_share(geometry) * np.maximum(edges.var(axis=(1, 2)) - 2, 0).sum()
-    return float(squares / len(sinograms)) ** 0.5
+        unshared = np.diff(scores, 2, axis=1) / 6**0.5
+        runs = unshared[..., : scores.shape[2] // _RUN * _RUN].reshape(*unshared.shape[:2], -1, _RUN)
+        fine += _beyond_noise(unshared)
+        coarse += _beyond_noise(runs.sum(axis=-1) / _RUN**0.5)
+        missing += _missing_share(geometry) * _beyond_noise(scores[..., _RUN:] - scores[..., :-_RUN], 2.0)
+    # Coarse streaks can hide under fine noise. They are fainter in the image, so they count half.
+    return float((max(fine, coarse / 2**2) + missing) / len(sinograms)) ** 0.5
+
+
+def _beyond_noise(scores: np.ndarray, variance: float = 1.0) -> float:
+    """Within each view, since a drifting tube moves whole views. The channels add up in one component."""
+    return float(np.maximum(scores.var(axis=2).mean(axis=1) - variance, 0).sum())

@@ -10,6 +10,7 @@ import nlctf_gpu as nl
 from benchmarks import cases, measured_cases
 from benchmarks.measured_cases import Split, in_views
 from nlctf_gpu.inspection.sampling import has_few_views
+from nlctf_gpu.inspection.statistics import measure_statistics
 from tests.discs import BODY, crowd, disc_image, disc_sinogram, fan, noisy
 
 pytestmark = pytest.mark.filterwarnings("error::nlctf_gpu.InputWarning")
@@ -71,3 +72,12 @@ def test_without_air_withheld_views_tell_the_object_from_a_screens_noise():
     blurred = disc_sinogram(geometry, BODY[:1], 1) + gaussian_filter1d(0.05 * noise, 1.0)
     found = [nl.reconstruct(nl.Scan(each, geometry), iterations=1).estimates for each in (busy, blurred)]
     assert found[0]["noise_confirmed"] <= 0.5 and found[1]["noise_confirmed"] == 1
+
+
+def test_coarse_streaks_are_seen_under_fine_noise():
+    sparse, dense = (fan(512, np.arange(views) * 360 / views) for views in (30, 360))
+    levels = [
+        measure_statistics([nl.Scan(noisy(disc_sinogram(g, channels=1), 400), g)]).streaks
+        for g in (sparse, dense)
+    ]
+    assert levels[0] > 1 > levels[1]
