@@ -59,6 +59,19 @@ def ellipsoids(size: int, helical: bool, photons: float = 20_000) -> Volume:
     return Volume("helix" if helical else "circle", scan, np.stack([truth, 0.8 * truth], axis=1), pixel_mm)
 
 
+def trunk(size: int) -> Volume:
+    """Exact line integrals of a long body with inserts and two bones: half as many rows as columns."""
+    pixel_mm, rows, views = 36 / size, size // 2, size * 25 // 16
+    geometry = nl.ConeBeam(100, 200, 2.04 * pixel_mm, size, np.arange(views) * 360 / views, rows=rows)
+    parts = [((0, 0, 0), (16, 14, 40), 0.3), ((-9, 5, 2), (1, 1, 30), 1.5), ((3, -10, -2), (2, 0.8, 4), 1.2)]
+    parts += [((x, y, 0.45 * z), half_axes, per_cm) for (x, y, z), half_axes, per_cm in INSERTS]
+    pairs_mm = ((np.arange(2 * rows) - (2 * rows - 1) / 2) * pixel_mm / 2).reshape(rows, 2)
+    fine = (ellipsoid_volume(2 * size, pixel_mm / 2, heights_mm, parts) for heights_mm in pairs_mm)
+    truth = np.array([pair.reshape(2, size, 2, size, 2).mean(axis=(0, 2, 4)) for pair in fine])
+    scan = _counted(ellipsoid_sinogram(geometry, parts), geometry, 3000)
+    return Volume("trunk", scan, np.stack([truth, 0.8 * truth], axis=1), pixel_mm)
+
+
 def mouse(size: int, slices: int, photons: float, stack: bool = False) -> Volume:
     """The built-in chest, in the paper's scanner."""
     pixel_mm = 36 / size

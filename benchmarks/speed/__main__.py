@@ -15,6 +15,7 @@ from .bench import Bench
 
 PARTS = {
     "whole": release.report_whole,
+    "measured": release.report_measured,
     "paper": release.report_paper,
     "host": release.report_host,
     "cores": targets.report_cores,
