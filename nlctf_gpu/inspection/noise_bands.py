@@ -50,10 +50,19 @@ class Table(NamedTuple):
 
 def finest_band(rays: Rays) -> list[Table]:
     """Each channel's noise from one element to the next."""
-    channels, _, detectors = rays.readings.shape[1:]
-    if detectors < _FEWEST_DETECTORS:  # a wide stencil would always hold an edge
-        return [_band(rays, channel, 1, 2, 2) for channel in range(channels)]
-    return [_quieter_band(rays, channel, 1, _ORDER)[0] for channel in range(channels)]
+    return [_finest(rays, channel) for channel in range(rays.readings.shape[1])]
+
+
+def _finest(rays: Rays, channel: int) -> Table:
+    """By the widest stencil that finds room between the masked rays."""
+    # On a narrow detector, a wide stencil would always hold an edge.
+    is_wide = rays.readings.shape[-1] >= _FEWEST_DETECTORS
+    if is_wide and (table := _quieter_band(rays, channel, 1, _ORDER)[0]).rays:
+        return table
+    for orders in (2, 2), (_ORDER, 0), (0, _ORDER), (2, 0), (0, 2):
+        if (table := _band(rays, channel, 1, *orders)).rays:
+            break
+    return table
 
 
 def relative_spectrum(rays: Rays, finest: list[Table]) -> dict[int, float]:

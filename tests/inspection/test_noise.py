@@ -96,3 +96,17 @@ def test_the_unit_of_the_sinogram_does_not_matter(scale, seed):
 
 def test_rays_that_count_nothing_do_not_flatten_the_growth():
     assert estimate(noisy(disc_sinogram(fan(192), [*BODY, (-3, 2, 1.5, 400)], 1), 300)).growth > 0.9
+
+
+@pytest.mark.parametrize(
+    "valid",
+    [
+        np.arange(200) % 4 > 0,
+        np.arange(200) % 2 > 0,
+        (np.arange(360) % 3 == np.arange(3)[:, None])[..., None],
+    ],
+    ids=["every fourth element", "every other element", "a switching voltage"],
+)
+def test_a_regular_mask_leaves_the_level(valid):
+    model = estimate(noisy(CLEAN, 1e3), np.broadcast_to(valid, CLEAN.shape))
+    assert model.levels == pytest.approx([1e3**-0.5] * 3, rel=0.15)
