@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -34,11 +35,12 @@ def test_a_turn_with_a_view_for_each_element_is_full(detectors, start, backwards
     assert not has_few_views(fan(detectors, angles[::2]), pixel_mm=60 / detectors)
 
 
-@pytest.mark.filterwarnings("ignore:the image had not settled")
 @pytest.mark.parametrize(("density", "views"), [(3, 24), pytest.param(5, 16, marks=pytest.mark.slow)])
 def test_tv_and_tnv_do_not_diverge(density, views):
     discs = [(x, y, radius, density * per_cm) for x, y, radius, per_cm in BODY]
-    fbp, *others = errors(fan(96, np.arange(views) * 360 / views), discs, ["fbp", "tv", "tnv", "nlctf"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the image had not settled")
+        fbp, *others = errors(fan(96, np.arange(views) * 360 / views), discs, ["fbp", "tv", "tnv", "nlctf"])
     assert max(others) < fbp / 3
 
 
