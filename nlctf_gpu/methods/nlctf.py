@@ -100,7 +100,8 @@ class Nlctf(Method[NlctfOptions]):
         self._rings_across = has_rows(problem.system.geometry)  # only its rays mix slices
         self._has_streaks = problem.streaks > 1
         if self._has_streaks:  # what no ray measures moves only as fast as the prior pulls it
-            self.iterations, self.tolerance = self.iterations + _STEPS_A_MATCHING, self.tolerance / 2
+            self.fewest_iterations, self.iterations = self.iterations, self.iterations + _STEPS_A_MATCHING
+            self.tolerance /= 2
         if isinstance(self._fit, LocalFit):  # its steps are cheap, and somewhat short
             self.fewest_iterations = STEPS_A_PASS + 1
         self._admm = Admm(self._fit, RHO, self._has_streaks, self._has_streaks and options.non_negative)
@@ -170,7 +171,10 @@ class Nlctf(Method[NlctfOptions]):
 
     def volume(self, state: State) -> Array:
         image = level_overshoot(self.device, state["clean"], self._rings_across)
-        image += lost_contrast(self.device, state["clean"], state["feedback"], self._sigma)
+        removed = state["feedback"]
+        if self._admm.non_negative:  # what the bound took is no lost contrast, and would draw specks in air
+            removed = removed * (state["clean"][:1] > 0)
+        image += lost_contrast(self.device, state["clean"], removed, self._sigma)
         volume = self._space.to_channels(image)
         return self.xp.maximum(volume, 0.0, out=volume) if self.options.non_negative else volume
 
