@@ -10,7 +10,9 @@ from ..support.arrays import Array
 from .tv import Coupling, denoise_tv
 
 _TILE_ROWS, _TILE_COLUMNS, _REACH = 32, 64, 4  # as in edge_weights.cu
-_STEPS = 14  # with fewer, TV does not reach as far as the mottle of sparse views is wide
+# The steps set how far TV reaches. A slice needs more against the mottle of sparse views. In a volume, as many
+# would wear thin walls down to specks.
+_SLICE_STEPS, _VOLUME_STEPS = 14, 12
 _ACROSS_SLICES = 0.5  # of the weight, which does not let go at an edge in that direction
 
 
@@ -67,4 +69,5 @@ def adaptive_tv(
     `slice_ratio` is the spacing of the pixels over that of the slices.
     """
     weights, across = edge_weights(device, guide, noise, tv), _ACROSS_SLICES * slice_ratio
-    return denoise_tv(device, image, weights, dual, coupling=Coupling.JOINT, steps=_STEPS, slice_ratio=across)
+    steps = _VOLUME_STEPS if image.ndim > 3 else _SLICE_STEPS
+    return denoise_tv(device, image, weights, dual, coupling=Coupling.JOINT, steps=steps, slice_ratio=across)
