@@ -11,6 +11,7 @@ import typer
 
 from ..jobs.request import BatchOutcome
 from . import choices
+from .dry_run import print_forecasts
 from .outputs import print_table
 from .stopping import stoppable
 
@@ -37,6 +38,7 @@ def batch(
     projector: choices.Projector = None,
     corrections: choices.Corrections = None,
     check: choices.Check = None,
+    dry_run: choices.DryRun = False,
     config: choices.Config = None,
     checkpoint_seconds: choices.CheckpointSeconds = None,
     workers: Annotated[
@@ -58,19 +60,24 @@ def batch(
     """
     with stoppable(), ExitStack() as connection:
         from ..jobs.cluster import connect, worker_addresses
-        from ..jobs.runs import batch_jobs, batch_pool, run_batch
+        from ..jobs.dry_run import DryJob, forecast_jobs
+        from ..jobs.runs import batch_jobs, batch_pool, checked_batch, run_batch
 
         chosen = choices.choose(context.params)
-        jobs = batch_jobs(scans, output, chosen.request)
+        dry_jobs = [DryJob(scan, output / scan.name, chosen.request) for scan in scans if dry_run]
+        jobs = checked_batch(dry_jobs) if dry_run else batch_jobs(scans, output, chosen.request)
         client = None if chosen.scheduler is None else connection.enter_context(connect(chosen.scheduler))
         if client is not None and not worker_addresses(client):
             print("waiting for the scheduler's first worker", file=sys.stderr)
         pool = batch_pool(jobs, chosen.device, chosen.workers, client)
         print(f"device: {pool.description}", flush=True)
-        try:
-            run_batch(jobs, output, pool, progress=True)
-        finally:
-            _print_outcomes([job.outcome() for job in jobs])
+        if dry_run:
+            print_forecasts(dry_jobs, forecast_jobs(dry_jobs, pool))
+        else:
+            try:
+                run_batch(jobs, output, pool, progress=True)
+            finally:
+                _print_outcomes([job.outcome() for job in jobs])
     if any(job.status == "failed" for job in jobs):
         raise typer.Exit(1)
 

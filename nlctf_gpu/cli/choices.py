@@ -75,6 +75,9 @@ Check = Annotated[
         "--check/--no-check", help="Also give each voxel's standard error, from two halves of the views."
     ),
 ]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Only print the grid, memory, disk and time that it would take.")
+]
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A TOML file of these options. The command line wins.")
 ]

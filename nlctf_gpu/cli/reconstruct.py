@@ -7,6 +7,7 @@ import typer
 
 from ..errors import InputError
 from . import choices, quick_looks
+from .dry_run import print_forecasts
 from .outputs import report_written
 from .stopping import stoppable
 
@@ -31,6 +32,7 @@ def reconstruct(
     projector: choices.Projector = None,
     corrections: choices.Corrections = None,
     check: choices.Check = None,
+    dry_run: choices.DryRun = False,
     preview: Annotated[
         bool, typer.Option("--preview", help="Bin the scan for a result in seconds, and draw that.")
     ] = False,
@@ -58,7 +60,11 @@ def reconstruct(
     chosen = choices.choose(context.params)
     if (preview or trials) and resume:
         raise InputError("--preview and --try save no work, so there is none to --resume: leave it out")
-    if trials:
+    if dry_run:
+        if preview or trials:
+            raise InputError("--dry-run tells what the full run would take: leave out --preview and --try")
+        _dry_run(scan, output, chosen)
+    elif trials:
         if len(trials) > 1 or check:
             raise InputError("--try varies one setting, and shows no spread: give it once, without --check")
         quick_looks.try_values(scan, output, chosen, trials[0], binned=preview)
@@ -74,6 +80,22 @@ def reconstruct(
             print(f"{printable(output)} is up to date")
         else:
             _report(output)
+
+
+def _dry_run(scan: Path, output: Path, chosen: choices.Choices) -> None:
+    from ..doctor.selfcheck import checked_device
+    from ..jobs.dry_run import DryJob, forecast_jobs
+    from ..jobs.pool import ThisProcess
+    from ..jobs.runs import checked_job
+    from ..jobs.worker import Worker
+
+    job = checked_job(DryJob(scan, output, chosen.request))
+    pool = ThisProcess(Worker(checked_device(chosen.device)))
+    print(f"device: {pool.description}", flush=True)
+    seconds = forecast_jobs([job], pool)
+    if job.error is not None:
+        raise job.error
+    print_forecasts([job], seconds)
 
 
 def _report(output: Path, picture: Path | None = None) -> None:

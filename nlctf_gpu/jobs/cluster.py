@@ -120,6 +120,9 @@ class Cluster(Pool):
     def capacity(self) -> int:
         return min(_TASKS_A_WORKER * max(len(self._workers()), 1), _MOST_TASKS)
 
+    def solvers(self) -> int:
+        return max(len(self._workers()), 1)
+
     def submit(self, task: Task) -> Future[Reply]:
         allowed = self._workers() if self._left_out else None
         with connected():

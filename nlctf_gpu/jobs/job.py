@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from ..datatypes.result import CHECK_ARRAYS
 from ..errors import DeviceError, InputError, InputWarning
 from ..files import hdf5
 from ..files.atomic import atomic_output, check_output, require_disk_space
@@ -23,7 +22,7 @@ from .releases import as_released, former_settings, with_former_defaults
 from .request import BatchOutcome, Request, Status
 from .saved import SavedWork
 from .work_folder import WorkFolder
-from .worker import Task, inspect_scan, join_parts, reconstruct_part, survey_scan
+from .worker import Task, admit_scan, inspect_scan, join_parts, reconstruct_part, survey_scan
 
 # Yields tasks that may run at once. When all are done it is sent the value of the last.
 Stages: TypeAlias = Generator[Iterable[Task], Any, None]
@@ -103,9 +102,11 @@ class Job:
     def _locked_stages(self, device_kind: str, say: Callable[[str], None]) -> Stages:
         request, path = self.request, self.scan.absolute()
         header = read_header(self.scan, request.settings)
-        self._is_up_to_date(header.recipe)  # other options are refused before the scan is read
+        # Other options, and a lack of room, are refused before the scan is read. A result that may be up
+        # to date needs no room.
+        admit = None if self._is_up_to_date(header.recipe) else self._admission(header)
         rays = self._rays_to_digest(header.plan)
-        contents = yield [partial(survey_scan, path=path, rays=rays)]
+        contents = yield [partial(survey_scan, path=path, rays=rays, admit=admit)]
         if contents.slices != header.rows or header.plan.grid.depth != self.slices:
             raise InputError(f"{self.scan} changed while the run was under way: run again")
         asked_for = header.recipe | rays_recipe(rays) | {SCAN_DIGEST: contents.digest}
@@ -130,9 +131,7 @@ class Job:
             begun, unit = len(saved.begun() - finished), "slabs" if plan.is_volume else "slices"
             say(f"continuing {self.output}: of {plan.parts} {unit}, {len(finished)} saved and {begun} begun")
         # The saved slices and the result exist side by side for a moment.
-        planes = plan.channels if settings.materials is None else 2 * len(settings.materials)
-        planes *= 1 + len(CHECK_ARRAYS) * settings.check
-        slice_bytes = 4 * planes * plan.grid.rows * plan.grid.columns
+        slice_bytes = plan.result_bytes // self.slices
         require_disk_space(saved.folder, (2 * self.slices - self.found_slices) * slice_bytes, self.output)
         task = partial(
             reconstruct_part,
@@ -156,6 +155,22 @@ class Job:
             saved.result_path.replace(temporary)
         self.status = "done"
         self.work.clear()
+
+    def _admission(self, header: Header) -> Task:
+        """It takes saved work of these options to fit, which only the scan's digest can confirm."""
+        settings = self.request.settings
+        for stored in [] if self.request.starts_afresh else self.work.recipes():
+            if PARTITION in stored and all(stored.get(name, v) == v for name, v in header.recipe.items()):
+                settings = replace(settings, slab_slices=stored[PARTITION])
+                break
+        disk_bytes = self.work.free_bytes() + self.work.held_bytes()
+        return partial(
+            admit_scan,
+            path=self.scan.absolute(),
+            settings=settings,
+            disk_bytes=disk_bytes,
+            output=self.output,
+        )
 
     def _rays_to_digest(self, plan: Plan) -> Rays | None:
         """Releases that knew no `centre_mm` digested the whole scan, and their work must still match."""

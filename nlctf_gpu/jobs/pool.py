@@ -27,6 +27,10 @@ class Pool(ABC):
     def capacity(self) -> int:
         """How many tasks may be submitted and not yet collected."""
 
+    def solvers(self) -> int:
+        """How many parts are solved at once, each at full speed."""
+        return self.capacity()
+
     @abstractmethod
     def submit(self, task: Task) -> Future[Reply]: ...
 

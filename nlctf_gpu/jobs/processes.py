@@ -83,6 +83,11 @@ class Processes(Pool):
     def capacity(self) -> int:
         return min(len(self._seats), self._most_workers)
 
+    def solvers(self) -> int:
+        if self.device_kind == "cpu":
+            return self.capacity()
+        return min(self.capacity(), len({seat.device for seat in self._seats.values()}))
+
     def submit(self, task: Task) -> Future[Reply]:
         place = min(set(self._seats) - set(self._taken.values()))
         try:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..doctor.selfcheck import checked_device
 from ..errors import InputError
@@ -19,9 +19,15 @@ from .progress import Progress
 from .request import Request
 from .worker import Worker
 
+JobT = TypeVar("JobT", bound=Job)
+
 
 def single_job(scan: Path, output: Path, request: Request) -> Job:
-    job = Job(scan, output, request)
+    return checked_job(Job(scan, output, request))
+
+
+def checked_job(job: JobT) -> JobT:
+    output, request = job.output, job.request
     if job.error is not None:
         raise job.error
     check_output(output, overwrite=request.overwrite or request.resume, inputs=job.inputs)
@@ -41,8 +47,11 @@ def run_here(job: Job, device_name: str) -> None:
 
 
 def batch_jobs(scans: Iterable[Path], folder: Path, request: Request) -> list[Job]:
-    """One job a scan. What would mix up two results, or harm an input, refuses the whole batch."""
-    jobs = [Job(scan, folder / scan.name, request) for scan in scans]
+    return checked_batch([Job(scan, folder / scan.name, request) for scan in scans])
+
+
+def checked_batch(jobs: list[JobT]) -> list[JobT]:
+    """What would mix up two results, or harm an input, refuses the whole batch."""
     if not jobs:
         raise InputError("there are no scans to reconstruct")
     claimed: dict[str, Job] = {}

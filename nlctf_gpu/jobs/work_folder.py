@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 import shutil
 from contextlib import suppress
@@ -55,6 +56,16 @@ class WorkFolder:
 
     def _all(self) -> list[SavedWork]:
         return [SavedWork(path) for path in sorted(self.path.glob("[0-9a-f]" * _STAMP_DIGITS))]
+
+    def free_bytes(self) -> float:
+        """On its disk, even before the output's folder is made."""
+        usage = shutil.disk_usage(next(filter(os.path.exists, self.path.parents)))
+        return usage.free if usage.total else math.inf  # some network file systems report no size at all
+
+    def held_bytes(self) -> int:
+        with suppress(OSError):
+            return sum(path.stat().st_size for saved in self._all() for path in saved.folder.iterdir())
+        return 0
 
     def most_saved_slices(self) -> int:
         with suppress(OSError):

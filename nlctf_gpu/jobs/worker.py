@@ -20,6 +20,7 @@ from ..inspection.statistics import ScanStatistics
 from ..solver.engine import Engine
 from ..solver.halves import Report, checked
 from ..solver.plan import Plan
+from ..solver.room import Room
 from ..solver.settings import Settings
 from ..solver.slabs import Slab
 from ..support.wording import spans_text
@@ -80,7 +81,17 @@ def resident_worker(device: str, threads: int | None) -> Worker:
     return Worker(checked_device(device, threads))
 
 
-def survey_scan(worker: Worker, path: Path, rays: Rays | None = None) -> Contents:
+def admit_scan(worker: Worker, path: Path, settings: Settings, disk_bytes: float, output: Path) -> Plan:
+    """The plan on this worker's device, from the header alone. One that does not fit is refused."""
+    with open_scan(path) as reader:
+        plan = Plan(reader.geometry, reader.slices, reader.channels, settings, worker.device.total_bytes())
+    Room.on(worker.device, disk_bytes, str(output)).require(plan, plan.largest_slab())
+    return plan
+
+
+def survey_scan(worker: Worker, path: Path, rays: Rays | None = None, admit: Task | None = None) -> Contents:
+    if admit is not None:
+        admit(worker)
     with open_scan(path) as reader:
         return read_contents(reader, rays)
 

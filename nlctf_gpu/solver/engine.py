@@ -43,14 +43,14 @@ from ..methods.base import Problem
 from ..methods.loop import Observer, Run, first_run, iterate, resumed
 from ..methods.material_statistics import material_statistics
 from ..projection.system import System
-from ..support.arguments import MAX_SLICE_VALUES
-from ..support.wording import channel_name, size_text
+from ..support.wording import channel_name
 from ..version import __version__
 from .corrections import corrected_problem
 from .exterior import confined
 from .halves import Report
 from .misfit import verdict_on
 from .plan import Plan
+from .room import Room
 from .settings import Settings
 from .slabs import Slab, few_turns_of_a_row
 from .withheld import is_in_doubt, validated_noise
@@ -96,32 +96,12 @@ class Engine:
     def plan(self, rows: int | None, channels: int) -> Plan:
         """The parts of a scan with this leading axis, each of which fits in the device's memory."""
         plan = Plan(self._geometry, rows, channels, self.settings, self.device.total_bytes())
-        plan.warn_of_unseen_slices()
         self.require_room(plan, plan.largest_slab())
+        plan.warn()
         return plan
 
     def require_room(self, plan: Plan, slab: Slab | None) -> None:
-        """Refuse a slab, or a slice, that is too large for the method or for the device's memory."""
-        channels = plan.channels
-        if channels > (most := self._method_type.most_channels):
-            raise InputError(
-                f"{self.settings.method} takes at most {most} channels, and the scan has {channels}: use "
-                f"nlctf or fbp, or sum the channels into wider bins at import"
-            )
-        shape = self.grid.shape if slab is None else slab.grid.shape
-        image = f"{channels} channels of {' x '.join(map(str, shape))} pixels"
-        remedy = "lower size (--size)"
-        if plan.thickness > 1:
-            remedy = f"set slab_slices (--slab-slices) below {plan.thickness}, {remedy}"
-        if channels * max(plan.values(slab)) > MAX_SLICE_VALUES:
-            raise InputError(f"{image} exceed the limit of {MAX_SLICE_VALUES} values: {remedy}")
-        with self.device.active():
-            needed, free = plan.working_bytes(slab), self.device.free_bytes()
-        if needed > free:
-            raise InputError(
-                f"{self.settings.method} on {image} needs about {size_text(needed)} of memory, and "
-                f"{self.device.name} has {size_text(free)} free: {remedy}, or use fewer channels"
-            )
+        Room.on(self.device).require(plan, slab)
 
     def prepare(
         self,

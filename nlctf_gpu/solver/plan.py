@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..datatypes.geometry import (
     resolve_grid,
     sinogram_shape,
 )
-from ..datatypes.result import Reconstruction, with_arrays
+from ..datatypes.result import CHECK_ARRAYS, Reconstruction, with_arrays
 from ..datatypes.scan import Scan
 from ..errors import InputError, InputWarning
 from ..methods import METHODS
@@ -24,6 +24,7 @@ from .halves import require_enough_views
 from .settings import Settings
 from .slabs import Slab, Volume
 
+NOTABLE_WORK = 3.0  # of all the slabs, over that of the undivided volume
 _WORKING_SINOGRAMS = 8
 _MOST_VOXELS = 3 * 2**POSITION_BITS // 4  # that can be matched, less the margin that a wide object adds
 _MOST_COMPONENTS = 32  # more channels than this are held only as sinograms, and in the result
@@ -44,6 +45,7 @@ class Plan:
         memory_bytes: float = math.inf,
     ) -> None:
         self.geometry, self.channels, self.settings = geometry, channels, settings
+        self.rows, self.memory_bytes = rows, memory_bytes
         self._method_type = settings.method_type
         is_cone = has_rows(geometry)
         is_deep = isinstance(settings.options, NlctfOptions) and settings.options.depth > 1
@@ -73,6 +75,25 @@ class Plan:
     def largest_slab(self) -> Slab | None:
         return max(self._volume.slabs(self.thickness), key=self.working_bytes) if self.is_volume else None
 
+    def sampled_slabs(self) -> Sequence[Slab | None]:
+        return self._volume.sampled_slabs(self.thickness) if self.is_volume else [None]
+
+    def work_factor(self) -> float:
+        """The work of all the slabs over that of the undivided volume, judged by their voxels and rays."""
+        if not self.is_volume:
+            return 1.0
+        sizes = [self.working_bytes(slab) for slab in self.sampled_slabs()]
+        return self.parts * sum(sizes) / len(sizes) / self._undivided_bytes()
+
+    def _undivided_bytes(self) -> int:
+        return self.working_bytes(self._volume.slab(range(self.grid.depth)))
+
+    @property
+    def result_bytes(self) -> int:
+        materials = self.settings.materials
+        planes = self.channels if materials is None else 2 * len(materials)
+        return 4 * planes * (1 + len(CHECK_ARRAYS) * self.settings.check) * math.prod(self.grid.shape)
+
     def needed_rays(self) -> tuple[slice, slice] | None:
         """The rows and the views of a cone that a chosen region needs, unless that is all of them."""
         geometry, settings = self.geometry, self.settings
@@ -83,7 +104,25 @@ class Plan:
             return None
         return slab.rows, slice(*slab.views.indices(geometry.views)[:2])
 
-    def warn_of_unseen_slices(self) -> None:
+    def warn(self) -> None:
+        self._warn_of_unseen_slices()
+        self._warn_of_repeated_work()
+
+    def _warn_of_repeated_work(self) -> None:
+        """Unless the user chose thin slabs with memory to spare."""
+        if (factor := self.work_factor()) <= NOTABLE_WORK:
+            return
+        if self.settings.slab_slices is None or self._undivided_bytes() > self.memory_bytes:
+            fewer = (
+                "reconstruct fewer slices (--slices)" if has_rows(self.geometry) else "lower size (--size)"
+            )
+            message = (
+                f"the volume is too large to solve whole, and its {self.parts} slabs overlap so much that "
+                f"they do about {factor:.0f} times the work: bin the scan at import (--binning), or {fewer}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _warn_of_unseen_slices(self) -> None:
         if not has_rows(self.geometry):
             return
         low_mm, high_mm = covered_heights_mm(self.geometry)

@@ -81,16 +81,20 @@ class Volume:
         count = self.count(thickness)
         return [self.slab(self.span(index, count)) for index in range(count)]
 
+    def sampled_slabs(self, thickness: int) -> list[Slab]:
+        """A few that stand for all, with the first and the last, whose rays are the most oblique."""
+        count = self.count(thickness)
+        sampled = np.linspace(0, count - 1, min(count, _SAMPLED)).round().astype(int).tolist()
+        return [self.slab(self.span(index, count)) for index in sampled]
+
     def thickness(self, slab_bytes: Callable[[Slab], float], memory_bytes: float) -> int:
         """Slabs that fit in memory; and thinner ones while that costs little, to spread over the workers."""
         thickness = self.grid.depth
         largest = least_work = slab_bytes(self.slab(range(thickness)))
         while thickness > 1 and largest > min(_WORTH[0][0] * memory_bytes, _MODEST_BYTES):
             thinner = min(math.ceil(self.grid.depth / math.ceil(1.2 * self.count(thickness))), thickness - 1)
-            count = self.count(thinner)
-            sampled = np.linspace(0, count - 1, min(count, _SAMPLED)).round().astype(int).tolist()
-            sizes = [slab_bytes(self.slab(self.span(index, count))) for index in sampled]
-            work = count * sum(sizes) / len(sizes)
+            sizes = [slab_bytes(slab) for slab in self.sampled_slabs(thinner)]
+            work = self.count(thinner) * sum(sizes) / len(sizes)
             if any(largest <= share * memory_bytes and work > most * least_work for share, most in _WORTH):
                 break
             thickness, largest, least_work = thinner, max(sizes), min(least_work, work)

@@ -139,9 +139,9 @@ def test_set_up_is_done_once_for_scans_of_one_geometry(here, scans):
 def test_a_scan_that_kills_every_worker_fails_alone(here, tmp_path, scans):
     survey, attempts = worker.survey_scan, []
 
-    def deadly(own, path):
+    def deadly(own, path, **others):
         if path.name == "b.h5":
-            return survey(own, path)
+            return survey(own, path, **others)
         attempts.append(path)
         raise WorkerDied
 

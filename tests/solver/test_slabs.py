@@ -178,7 +178,7 @@ def test_a_volume_that_does_not_fit_is_divided_and_a_slab_that_does_not_is_refus
     monkeypatch.setattr(CpuDevice, "total_bytes", lambda _: 1.5 * needed)
     monkeypatch.setattr(CpuDevice, "free_bytes", lambda _: 0.9 * needed)
     assert nl.reconstruct(scan, "fbp").parameters["slab_slices"] < whole.slices
-    with pytest.raises(nl.InputError, match=r"free: set slab_slices \(--slab-slices\) below"):
+    with pytest.raises(nl.InputError, match=r"free: set slab_slices \(--slab-slices\) to [0-9]+"):
         nl.reconstruct(scan, "fbp", slab_slices=1000)
 
 
