@@ -13,6 +13,7 @@ from .conjugates import ConjugateRays
 
 _BINS = 32  # across the detector: a feature stays within about one from view to view
 _LEAST_OVER_NOISE = 12.0  # in variance, with room for a detector that blurs its noise
+_LEAST_OVER_ROUGH = 3.0  # over what differs from bin to bin: a screen's noise shows only there
 _LEAST_SHARE = 1e-3  # of the sinogram's variance: below it, drift and scatter may be all that changes
 _UNRELATED = 0.5  # independent values have a mismatch of 1
 
@@ -29,7 +30,10 @@ class ChangingPart:
         self._rays -= self._rays.mean(axis=1, keepdims=True)
         some_views = whole[:: max(len(whole) // 32, 1)]
         noise = np.diff(some_views, 2).var(axis=0).mean() / 6 / width
-        self._least_variance = max(_LEAST_OVER_NOISE * noise, _LEAST_SHARE * binned.var())
+        rough = np.diff(self._rays, 2).var() / 6 if bins > 2 else 0.0
+        self._least_variance = max(
+            _LEAST_OVER_NOISE * noise, _LEAST_OVER_ROUGH * rough, _LEAST_SHARE * binned.var()
+        )
         self._given, self._width, self._bins = geometry, width, bins
         self._shift_mm = -spare / 2 * geometry.detector_pitch_mm
 

@@ -38,6 +38,14 @@ def test_pores_of_five_voxels_keep_their_depth(panel):
     assert result.volume[:, 0][cores].mean() < 0.3 * 0.3
 
 
+@pytest.mark.filterwarnings("error::nlctf_gpu.InputWarning")
+def test_a_panels_noise_behind_a_centred_rod_is_not_taken_for_views_out_of_order():
+    fan = nl.FanBeam(100, 200, 0.5, 96, GEOMETRY.angles_deg)
+    noise = gaussian_filter(np.random.default_rng(0).normal(0, 0.1, (1, 90, 96)), (0, 0, 1.5))
+    result = nl.reconstruct(nl.Scan(ellipsoid_sinogram(GEOMETRY, ROD, 1)[8] + noise, fan), "fbp")
+    assert result.volume[0, INSIDE].mean() == pytest.approx(0.3, rel=0.02)
+
+
 def test_a_surface_that_lies_in_a_slice_stays_smooth():
     """A plate of 1.4 mm, so near the source's plane that each row sees one height."""
     rod = ellipsoid_sinogram(GEOMETRY, [(*ROD[0][:2], 0.1)], 1)
