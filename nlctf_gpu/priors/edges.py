@@ -10,8 +10,8 @@ from ..support.arrays import Array
 from .tv import Coupling, denoise_tv
 
 _TILE_ROWS, _TILE_COLUMNS, _REACH = 32, 64, 4  # as in edge_weights.cu
-# The steps set how far TV reaches. A slice needs more against the mottle of sparse views. In a volume, as many
-# would wear thin walls down to specks.
+# The steps set how far TV reaches. A slice needs more against the mottle of sparse views. In a volume,
+# as many would wear thin walls down to specks.
 _SLICE_STEPS, _VOLUME_STEPS = 14, 12
 _ACROSS_SLICES = 0.5  # of the weight, which does not let go at an edge in that direction
 
