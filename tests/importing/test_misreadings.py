@@ -96,7 +96,7 @@ RTK = b'<?xml version="1.0"?>\n<!DOCTYPE RTKGEOMETRY>\n<RTKThreeDCircularGeometr
         ("a.mha", b"ObjectType = Image\nNDims = 3\n", "MetaImage"),
         ("a.nrrd", b"NRRD0004\ntype: float\n", "NRRD"),
         ("a.edf", b"{\nHeaderID = EH:000001:000000:000000 ;\n", "EDF"),
-        ("a.tif.gz", gzip.compress(b"II*\0"), "gzip"),
+        ("a.tif.gz", gzip.compress(b"II*\0", mtime=0), "gzip"),
         ("a.xml", RTK, "RTK"),
     ],
 )
