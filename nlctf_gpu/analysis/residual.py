@@ -10,7 +10,7 @@ import numpy as np
 from ..datatypes.calibration import Calibration
 from ..datatypes.coverage import holding_all_rays, rays_for
 from ..datatypes.geometry import Geometry, Grid, has_rows, row_heights_mm, source_heights_mm
-from ..datatypes.scan import Scan
+from ..datatypes.scan import Scan, full_mask
 from ..devices.base import Device
 from ..doctor.selfcheck import require_working_projector
 from ..errors import InputError
@@ -86,9 +86,7 @@ def residual_of(
         predicted, is_cut_off = _projection(images, planes, index, grid, scan.geometry, device)
         predicted = to_readings(predicted)
         left = readings - predicted
-        valid = _channels_first(
-            np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
-        )
+        valid = _channels_first(full_mask(scan))
         valid = valid[list(channels)]
         with closing(System(device, scan.geometry, grid)) as system:
             reconstructed = to_numpy(system.fbp(device.asarray(left * valid), "hann"))

@@ -84,6 +84,11 @@ class Scan(Pictured):
         )
 
 
+def full_mask(scan: Scan) -> np.ndarray:
+    """`valid` in the sinogram's shape, as a view that is not to be written to."""
+    return np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
+
+
 def slice_of(scan: Scan, index: int) -> Scan:
     """One slice of a stack. A scan with no slice axis is its own slice 0, and a cone's row becomes a fan."""
     if scan.slices is None:

@@ -92,7 +92,7 @@ def atomic_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike]
         _checked_target(path, overwrite, inputs)
         _publish(path, temporary, target, overwrite)
     except (OSError, RuntimeError) as error:
-        if cause := _lack_of_room(error):
+        if cause := lack_of_room(error):
             raise InputError(f"cannot write {path}: {cause}") from None
         raise
     finally:
@@ -146,7 +146,7 @@ def _reserve_temporary(path: PathLike, target: Path) -> Path:
         temporary.touch(exist_ok=False)
     except OSError as error:
         _remove_lock(_UNFINISHED.pop(temporary))
-        cause = _lack_of_room(error) or f"the folder {target.parent} is not writable ({error.strerror})"
+        cause = lack_of_room(error) or f"the folder {target.parent} is not writable ({error.strerror})"
         raise InputError(f"cannot write {path}: {cause}") from None
     return temporary
 
@@ -167,7 +167,7 @@ def _publish(path: PathLike, temporary: Path, target: Path, overwrite: bool) -> 
         raise InputError(f"cannot replace {path}: {error.strerror}") from None
 
 
-def _lack_of_room(error: Exception) -> str | None:
+def lack_of_room(error: Exception) -> str | None:
     for number, cause in _OUT_OF_ROOM.items():
         # HDF5 reports some failed writes only in the text of a RuntimeError.
         if getattr(error, "errno", None) == number or f"errno = {number}," in str(error):

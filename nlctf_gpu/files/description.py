@@ -9,6 +9,7 @@ import numpy as np
 
 from ..datatypes.calibration import Calibration
 from ..datatypes.geometry import ON_THE_AXIS, leading_axis
+from ..datatypes.scan import full_mask
 from ..support.wording import channel_name, listed_channels
 from . import hdf5, maps, results, scans
 from .calibrations import is_calibration, read_calibration
@@ -43,7 +44,7 @@ def is_our_file(path: Path) -> bool:
 
 def _describe_scan(reader: scans.ScanReader) -> dict[str, str]:
     scan = reader.read_slice((reader.slices or 1) // 2)
-    valid = np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
+    valid = full_mask(scan)
     axes = (leading_axis(reader.geometry), *scans.AXES[1:])
     lines = {"scan": _shape(reader, axes)} | describe_geometry(reader.geometry)
     lines |= describe_beam(scan.bins_kev, scan.spectrum, scan.photons, scan.response)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..datatypes.scan import Scan
+from ..datatypes.scan import Scan, full_mask
 from ..devices import select_device
 from ..projection.resampling import sheared
 
@@ -18,7 +18,7 @@ def moved(rows: Iterator[Scan], shifts: np.ndarray) -> Iterator[Scan]:
         count = scan.geometry.detectors
         origins = np.rint(np.arange(count) - shift).astype(int)
         sinogram = sheared(device, scan.sinogram[:, None], np.array([-shift]), count, extends=True)[:, 0]
-        valid = _mask(scan)[..., origins.clip(0, count - 1)] & (origins >= 0) & (origins < count)
+        valid = full_mask(scan)[..., origins.clip(0, count - 1)] & (origins >= 0) & (origins < count)
         yield replace(scan, sinogram=sinogram, valid=None if valid.all() else valid)
 
 
@@ -45,9 +45,5 @@ def turned(rows: Iterator[Scan], count: int, tilt_deg: float) -> Iterator[Scan]:
             for element in (left, left + 1):
                 share = (1 - np.abs(up[near] - number)) * (1 - np.abs(along[near] - element))
                 sinogram[..., near] += share.astype(np.float32) * row.sinogram[..., element]
-                valid[..., near] &= _mask(row)[..., element] | (share < 0.25)
+                valid[..., near] &= full_mask(row)[..., element] | (share < 0.25)
         yield replace(scan, sinogram=sinogram, valid=None if valid.all() else valid)
-
-
-def _mask(scan: Scan) -> np.ndarray:
-    return np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)

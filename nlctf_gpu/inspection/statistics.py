@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..datatypes.scan import Scan
+from ..datatypes.scan import Scan, full_mask
 from ..errors import InputError
 from ..raw import fill_masked
 from ..support.arguments import MAX_PLANES
@@ -84,7 +84,7 @@ def sample_slices(read_slice: Callable[[int], Scan], slices: int) -> list[Scan]:
 def mean_of_rows(read_row: Callable[[int], Scan], first: int) -> Scan:
     """Of `AVERAGED_ROWS` rows. It shows the noise that a panel shares among them."""
     rows = [read_row(row) for row in range(first, first + AVERAGED_ROWS)]
-    valid = None if all(row.valid is None for row in rows) else np.all(list(map(_mask_of, rows)), axis=0)
+    valid = None if all(row.valid is None for row in rows) else np.all(list(map(full_mask, rows)), axis=0)
     return replace(rows[0], sinogram=np.mean(list(map(host_sinogram, rows)), axis=0), valid=valid)
 
 
@@ -153,11 +153,7 @@ def _stacked(sinograms: list[np.ndarray], order: slice | np.ndarray) -> np.ndarr
 def _stacked_masks(scans: Sequence[Scan], order: slice | np.ndarray) -> np.ndarray | None:
     if all(scan.valid is None for scan in scans):
         return None
-    return _stacked([_mask_of(scan) for scan in scans], order)
-
-
-def _mask_of(scan: Scan) -> np.ndarray:
-    return np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
+    return _stacked([full_mask(scan) for scan in scans], order)
 
 
 def block_means(sinograms: np.ndarray) -> tuple[np.ndarray, int]:

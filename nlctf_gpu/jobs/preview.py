@@ -15,7 +15,7 @@ from ..datatypes.geometry import (
     views_of_the_axis,
     with_views,
 )
-from ..datatypes.scan import Scan
+from ..datatypes.scan import Scan, full_mask
 from ..files.scans import ScanReader
 from ..solver.halves import views_along_the_path
 from ..solver.plan import Plan
@@ -62,7 +62,7 @@ class Binning:
             part = (
                 reader.read() if reader.slices is None else reader.read_part(slice(first, first + self.rows))
             )
-            valid = np.broadcast_to(True if part.valid is None else part.valid, part.sinogram.shape)
+            valid = full_mask(part)
             counts.append(self._sums(valid))
             means.append(self._sums(np.where(valid, part.sinogram, 0)) / np.maximum(counts[-1], 1))
         sinogram, valid = np.array(means), np.array(counts) > 0

@@ -117,7 +117,7 @@ class BuiltinProjector(Projector):
         xp, geometry = self.device.xp, self.geometry
         sinogram = xp.empty((len(image), geometry.views, geometry.detectors), np.float32)
         view_blocks = math.ceil(self._views["views"] / _BLOCK_VIEWS[self._turns])
-        for planes, out in _bundles(xp.ascontiguousarray(image), sinogram):
+        for planes, out in bundles(xp.ascontiguousarray(image), sinogram):
             self.device.launch(
                 forward_kernel(bundle_width(len(planes), self._turns), self._turns),
                 view_blocks * math.ceil(geometry.detectors / _BLOCK_DETECTORS),
@@ -143,7 +143,7 @@ class BuiltinProjector(Projector):
         xp, geometry, grid, turns = self.device.xp, self.geometry, self.grid, self._turns
         image = xp.empty((len(sinogram), *grid.shape), np.float32)
         span = _TILE * (2 if turns == TURNS else 1)
-        for planes, out in _bundles(xp.ascontiguousarray(sinogram), image):
+        for planes, out in bundles(xp.ascontiguousarray(sinogram), image):
             self.device.launch(
                 back_kernel(bundle_width(len(planes), turns), isinstance(geometry, CurvedFanBeam), turns),
                 math.ceil(grid.rows / span) * math.ceil(grid.columns / span),
@@ -191,6 +191,6 @@ def _in_bands(lines: np.ndarray) -> np.ndarray:
     return np.concatenate([lines, np.zeros((-len(lines) % _BAND, *lines.shape[1:]), lines.dtype)])
 
 
-def _bundles(source: Array, target: Array) -> Iterator[tuple[Array, Array]]:
+def bundles(source: Array, target: Array) -> Iterator[tuple[Array, Array]]:
     for first in range(0, len(source), _WIDEST_BUNDLE):
         yield source[first : first + _WIDEST_BUNDLE], target[first : first + _WIDEST_BUNDLE]

@@ -13,7 +13,7 @@ from ..datatypes.geometry import CurvedFanBeam
 from ..devices.kernel import Kernel
 from ..support.arrays import Array
 from .base import CM_PER_MM
-from .builtin import BuiltinProjector, _bundles, back_kernel, bundle_width
+from .builtin import BuiltinProjector, back_kernel, bundle_width, bundles
 from .cone import VOXEL_BLOCKS, ConeProjector, as_pillars, channel_groups
 from .resampling import sheared, widened
 
@@ -32,7 +32,7 @@ class MatchedProjector(BuiltinProjector):
         curved = isinstance(geometry, CurvedFanBeam)
         lines = self._plain_views if curved else replace(self._plain_views, gains=self._obliquity)
         image = xp.empty((len(sinogram), *grid.shape), np.float32)
-        for rays, out in _bundles(xp.ascontiguousarray(sinogram), image):
+        for rays, out in bundles(xp.ascontiguousarray(sinogram), image):
             kernel = transpose_kernel(bundle_width(len(rays), turns), curved, turns)
             tile, planes = dict(kernel.constants)["TILE"], xp.empty((turns, *out.shape), np.float32)
             self.device.launch(

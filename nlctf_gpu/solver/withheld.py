@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..datatypes.scan import Scan
+from ..datatypes.scan import Scan, full_mask
 from ..inspection.noise import NoiseModel
 from ..inspection.sampling import has_few_views
 from ..inspection.screening import view_order
@@ -41,7 +41,7 @@ def validated_noise(pose: Pose, scan: Scan, statistics: ScanStatistics) -> Noise
     )
     channel = slice(best, best + 1)
     readings = host_sinogram(scan)[channel]
-    usable = np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)[channel]
+    usable = full_mask(scan)[channel]
     is_given = np.ones((scan.geometry.views, 1), bool)
     is_given[np.arange(len(is_given))[order][_EVERY // 2 :: _EVERY]] = False
     bridged = np.empty_like(readings)  # the first image and the exterior must not know them either

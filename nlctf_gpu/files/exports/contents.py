@@ -11,7 +11,7 @@ import numpy as np
 from ...datatypes.geometry import ON_THE_AXIS, Geometry
 from ...datatypes.maps import MaterialMaps
 from ...datatypes.result import Reconstruction
-from ...datatypes.scan import Scan
+from ...datatypes.scan import Scan, full_mask
 from ...errors import InputError, InputWarning
 from ...support.arrays import Array, to_numpy
 from ...support.wording import channel_name, listed_channels
@@ -210,7 +210,7 @@ class Contents:
 
 def contents_of_object(data: Data) -> Contents:
     if isinstance(data, Scan):
-        mask = None if data.valid is None else Stack.of(_mask(data), np.dtype(bool))
+        mask = None if data.valid is None else Stack.of(full_mask(data), np.dtype(bool))
         return replace(_described(data, Stack.of(data.sinogram), data.sinogram.ndim), valid=mask)
     array = data.maps if isinstance(data, MaterialMaps) else data.volume
     spread = None if data.spread is None else Stack.of(data.spread)
@@ -242,11 +242,7 @@ def contents_of_file(reader: Reader) -> Contents:
 
     contents = _described(first, stack(lambda scan: scan.sinogram, FLOAT), 4)
     contents.facts.update(_geometry_facts(reader.geometry))
-    return replace(contents, valid=stack(_mask, np.dtype(bool)) if reader.has_mask else None)
-
-
-def _mask(scan: Scan) -> np.ndarray:
-    return np.broadcast_to(True if scan.valid is None else scan.valid, scan.sinogram.shape)
+    return replace(contents, valid=stack(full_mask, np.dtype(bool)) if reader.has_mask else None)
 
 
 def _described(data: Data, values: Stack, ndim: int) -> Contents:

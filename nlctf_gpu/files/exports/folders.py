@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 
 from ...errors import InputError
 from .. import PathLike
-from ..atomic import _lack_of_room
+from ..atomic import lack_of_room
 
 FILE_LIST = ".nlctf-export"
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}  # what file managers leave in a folder that they show
@@ -42,7 +42,7 @@ def atomic_folder(
                 raise
     except OSError as error:
         first = error.__cause__ if isinstance(error.__cause__, OSError) else error  # pydicom wraps it
-        raise InputError(f"cannot write {path}: {_lack_of_room(first) or first.strerror or first}") from None
+        raise InputError(f"cannot write {path}: {lack_of_room(first) or first.strerror or first}") from None
 
 
 @contextmanager
